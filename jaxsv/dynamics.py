@@ -1,0 +1,67 @@
+"""What a model tells the path loop. Plain, mixed and PDE pricing all read these same steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsv.fields import Real
+from jaxsv.random.counter import Stream
+
+
+class Noise(NamedTuple):
+    """The draws of one step, for a chunk of paths.
+
+    Attributes:
+        normals: Independent standard normals, one vector over the paths for each noise.
+        stream: Further pseudo-random draws, for a scheme that needs an unknown number of them.
+    """
+
+    normals: tuple[jax.Array, ...]
+    stream: Stream
+
+
+class Step(NamedTuple):
+    """What one step of the volatility gives the spot, for each path.
+
+    Given the volatility's path, the log return over the step is Gaussian with variance `residual`
+    and mean carry + `correlated` − `variance`/2, plus `jump`.
+
+    Attributes:
+        variance: The integrated variance, ∫v dt.
+        correlated: The part of ∫√v dW that the volatility's own noise explains. Its quadratic
+            variation is `variance` − `residual`.
+        residual: The variance that is left, independent of the volatility's path.
+        jump: The log of the spot's jumps, less their compensator, or None.
+        log_weight: The log of the path's likelihood ratio over the step, or None. It carries the
+            derivative of a discrete draw, such as a count of jumps.
+    """
+
+    variance: Real
+    correlated: Real
+    residual: Real
+    jump: Real = None
+    log_weight: Real = None
+
+
+class Dynamics(NamedTuple):
+    """A model discretised on a time grid. Steps of length zero must be harmless.
+
+    Attributes:
+        noises: The number of normals that a step takes.
+        initial: The state at time zero, a pytree. The loop adds a last axis for the paths.
+        constants: What a step needs that is the same on all paths, with a first axis over steps.
+        step: From the state, the step's constants and its noise to the next state and a `Step`.
+        variance: From the state to the spot's instantaneous variance.
+        mean_variance: The expectation of each step's `variance`, where it is known.
+        log_return: Replaces the lognormal step of the spot, for a scheme on the spot itself: from
+            the `Step`, the step's carry and the spot's own normal.
+    """
+
+    noises: int
+    initial: Any
+    constants: Any
+    step: Callable[[Any, Any, Noise], tuple[Any, Step]]
+    variance: Callable[[Any], jax.Array]
+    mean_variance: Real = None
+    log_return: Callable[[Step, jax.Array, jax.Array], jax.Array] | None = None

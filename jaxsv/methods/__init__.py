@@ -1,0 +1,1 @@
+"""Methods: each turns a model, a contract and a market into an estimate."""

@@ -1,0 +1,41 @@
+"""What every method provides."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsv.contracts.base import Contract
+from jaxsv.fields import Checked
+from jaxsv.market import Market
+from jaxsv.models.base import Model
+
+
+class Run(NamedTuple):
+    """What a method computed.
+
+    Attributes:
+        replicates: Independent estimates of the price along the first axis; just one for a method
+            that draws nothing. Their derivatives are replicates of the greeks.
+        effective_paths: The effective sample size, where paths carry weights.
+    """
+
+    replicates: jax.Array
+    effective_paths: jax.Array | None = None
+
+
+class Method(Checked):
+    """A way to price. `plan` runs on the host, before `run` is compiled."""
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        """Why the method cannot price this contract under this model, or None if it can."""
+        raise NotImplementedError
+
+    def plan(self, model: Model, contract: Contract) -> Any:
+        """A pytree for `run` whose shapes may depend on the values of the contract's dates."""
+        return None
+
+    def run(
+        self, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
+    ) -> Run:
+        """Price, as a pure function that JAX can compile and differentiate twice."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Models: each states how its volatility moves, and what that gives the spot."""

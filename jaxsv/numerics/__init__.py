@@ -1,0 +1,1 @@
+"""Black's formula, its inverse, and functions that are safe to differentiate."""

@@ -1,0 +1,43 @@
+"""Functions whose values and derivatives stay finite at their removable singularities."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxsv.fields import Real
+
+
+def safe_sqrt(x: Real) -> jax.Array:
+    """The root of max(x, 0), with a derivative of zero at zero. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def safe_divide(numerator: Real, denominator: Real, at_zero: Real = 0.0) -> jax.Array:
+    """The quotient, or `at_zero` where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, at_zero, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def horner(coefficients: Real, x: Real) -> jax.Array:
+    """A polynomial, highest power first, unrolled so that it fuses with its neighbours."""
+    total = float(coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * x + float(coefficient)
+    return jnp.asarray(total)
+
+
+def mean_decay(x: Real, order: int = 1) -> jax.Array:
+    """(1 − e^(−x))/x, the mean of e^(−s) over [0, x], for real or complex x.
+
+    A higher `order` n gives Σ (−x)^k/(k + n)!, which is e^(−x) less its first n Taylor terms,
+    over (−x)^n.
+    """
+    small = abs(x) < 0.25
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    series = horner([1 / math.factorial(k + order) for k in range(11, -1, -1)], -near)
+    direct = jnp.exp(-far)
+    for k in range(order):
+        direct = (1 / math.factorial(k) - direct) / far
+    return jnp.where(small, series, direct)

@@ -1,0 +1,1 @@
+"""Random draws that depend on the key, the path and the step alone."""

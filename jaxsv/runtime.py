@@ -1,0 +1,51 @@
+"""The process-wide JAX settings that jaxsv works best with."""
+
+import contextlib
+import functools
+import os
+import warnings
+
+import jax
+
+
+def setup(*, float64: bool = True, devices: int | None = None) -> None:
+    """Switch JAX to float64 and give it one device for each usable CPU core.
+
+    Call it first. It may be called twice, or after JAX has started: the devices that exist are
+    then kept, as they are when their number was already set through JAX.
+
+    Args:
+        float64: False keeps JAX's float32.
+        devices: The number of CPU devices, in place of the number of cores.
+    """
+    jax.config.update("jax_enable_x64", float64)
+    if devices is None:
+        flags = os.environ.get("XLA_FLAGS", "")
+        if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
+            return
+        devices = _usable_cores()
+    if devices < 1:
+        raise ValueError(f"devices must be at least 1, got {devices}")
+    with contextlib.suppress(RuntimeError):  # raised once JAX has started
+        jax.config.update("jax_num_cpu_devices", devices)
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def warn_if_float32() -> None:
+    """Warn, once in a process, that a result needs more digits than float32 has."""
+    if not jax.config.values["jax_enable_x64"]:
+        _warn_of_float32()
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "JAX is in float32: prices are good to about 1e-6 of the spot, which is too coarse for "
+        "far strikes, their implied vols and tight fits. Call jaxsv.setup() first for float64.",
+        stacklevel=4,
+    )

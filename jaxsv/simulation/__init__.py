@@ -1,0 +1,1 @@
+"""The one path loop: time grid, chunks, devices and running sums."""

@@ -1,0 +1,49 @@
+"""Cases, reference values and assertions that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxsv as sv
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+
+# Model, contract and market of the three benchmark cases.
+CASES = {
+    "paper": (sv.Heston(0.36, 5, 0.36, 0.2, -0.5), sv.European(90, 0.5), sv.Market(100, 0.05)),
+    "index": (sv.Heston(0.02, 2.5, 0.05, 1.1, -0.72), sv.European(100, 1), sv.Market(100, 0.02)),
+    "hard": (sv.Heston(0.04, 0.5, 0.04, 1, -0.9), sv.European(100, 1), sv.Market(100, 0.1)),
+}
+
+
+def references(models, contracts):
+    """The reference entries for these model and contract names, as pytest parameters."""
+    if not SHARED.is_dir():
+        return [pytest.param(None, marks=needs_shared)]
+    entries = json.loads((SHARED / "reference" / "prices.json").read_text())
+    return [
+        pytest.param(entry, id=entry["id"])
+        for entry in entries
+        if entry["model"]["type"] in models and entry["contract"]["type"] in contracts
+    ]
+
+
+def build(entry):
+    """The model, contract and market of a reference entry."""
+
+    def make(fields):
+        return getattr(sv, fields["type"])(**{k: v for k, v in fields.items() if k != "type"})
+
+    return make(entry["model"]), make(entry["contract"]), sv.Market(**entry["market"])
+
+
+def assert_within(estimate, expected, errors=4.0, slack=0.0):
+    """The estimate is within `errors` standard errors, plus `slack`, of a number or an estimate."""
+    stderr = np.hypot(estimate.stderr, getattr(expected, "stderr", 0.0))
+    expected = np.asarray(getattr(expected, "value", expected))
+    gap = np.abs(estimate.value - expected)
+    assert np.all(gap <= errors * stderr + slack), f"{estimate.value} ± {stderr}, not {expected}"
