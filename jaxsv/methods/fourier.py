@@ -1,0 +1,152 @@
+"""European and digital prices from a characteristic function."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.contracts.base import Contract
+from jaxsv.contracts.vanilla import Digital, European
+from jaxsv.fields import Real, concrete
+from jaxsv.market import Market
+from jaxsv.methods.base import Method, Run
+from jaxsv.models.base import Model
+from jaxsv.numerics.complex import reciprocal
+from jaxsv.numerics.filon import fourier_integral
+
+# The rounding error of an integral, in units of the precision's epsilon.
+_ROUNDINGS = 8
+
+
+class Expiries(NamedTuple):
+    """The elements of a maturity array, laid out in rows that each hold one date.
+
+    Attributes:
+        first: For each distinct date, an element that has it.
+        owner: For each row, the index of its date.
+        members: The elements in each row. A row that is not full repeats one.
+        place: For each element, its position in the flattened rows.
+    """
+
+    first: Real
+    owner: Real
+    members: Real
+    place: Real
+
+
+class Fourier(Method):
+    """Lewis's formula for `European` and `Digital`, under a model with `log_characteristic`.
+
+    With k = log(K/F) and φ the characteristic function of log(S/F),
+
+        E[min(S, K)] = √(FK)/π ∫₀^∞ Re[exp(−iuk) φ(u − i/2)]/(u² + 1/4) du.
+
+    The quadrature adapts to φ, and all strikes of an expiry share its nodes. The error is about
+    1e-14 of √(FK) in float64. A price that the quadrature cannot resolve is NaN.
+
+    >>> model = sv.Heston(v0=0.04, kappa=4, theta=0.25, xi=1, rho=-0.5)
+    >>> market = sv.Market(spot=100, rate=0.01, dividend=0.02)
+    >>> print(f"{sv.price(model, sv.European(100, 1), market, sv.Fourier()).value:.10f}")
+    16.0701549170
+    """
+
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        if not hasattr(model, "log_characteristic"):
+            return f"Fourier needs a characteristic function, and {type(model).__name__} has none"
+        if not isinstance(contract, European | Digital):
+            return f"Fourier prices European and Digital, not {type(contract).__name__}"
+        return None
+
+    def plan(self, model: Model, contract: Contract) -> Expiries | None:
+        """Group equal maturities. Those that a plan groups must stay equal, and move together."""
+        maturity = concrete(contract.maturities())
+        return None if maturity is None else _group(maturity.astype(float).tobytes())
+
+    def run(self, plan: Any, model: Any, contract: Any, market: Market, key: jax.Array) -> Run:
+        shape = contract.shape(market)
+        if 0 in shape:
+            return Run(jnp.zeros((1, *shape)))
+        strike, forward = jnp.asarray(contract.strike), market.forward(contract.maturity)
+        free = strike == 0
+        k = jnp.broadcast_to(jnp.log(jnp.where(free, forward, strike) / forward), shape)
+        is_digital = isinstance(contract, Digital)
+        weight = _digital_weight if is_digital else _european_weight
+        integral, certain = _integrals(plan, model, weight, jnp.asarray(contract.maturity), k)
+
+        # The integral gives P(S > K) for a digital, and otherwise E[min(S, K)]/F.
+        scale = jnp.exp(-k / 2 if is_digital else k / 2)
+        value = scale * integral / math.pi
+        limit = (forward > strike) * 1.0 if is_digital else jnp.minimum(strike / forward, 1.0)
+        # A time value that is lost in rounding is zero, so no price leaves its bounds.
+        epsilon = jnp.finfo(k.dtype).eps
+        time_value = jnp.where(limit > 0, limit - value, value)
+        value = jnp.where(
+            free | certain | (time_value < _ROUNDINGS * epsilon * scale), limit, value
+        )
+        value *= jnp.where(certain | (scale < epsilon ** (-2 / 3)), 1.0, jnp.nan)
+        if is_digital:
+            mean = contract.cash * (value if contract.kind == "call" else 1 - value)
+        else:
+            mean = forward * ((1.0 if contract.kind == "call" else strike / forward) - value)
+        return Run((market.discount(contract.maturity) * mean)[None])
+
+
+def _european_weight(u: jax.Array) -> jax.Array:
+    return 1 / (u * u + 0.25)
+
+
+def _digital_weight(u: jax.Array) -> jax.Array:
+    return reciprocal(0.5 + 1j * u)
+
+
+def _integrals(
+    plan: Expiries | None, model: Any, weight: Any, maturity: jax.Array, k: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Lewis's integral for each k, and whether the spot at its maturity is certain."""
+    # Axes along which the maturity varies go first, so that each of its elements has one row.
+    varying = [k.ndim - maturity.ndim + axis for axis, n in enumerate(maturity.shape) if n > 1]
+    moved = jnp.moveaxis(k, varying, range(len(varying)))
+    dates, rows, owner = maturity.ravel(), moved.reshape(maturity.size, -1), None
+    if plan is not None:
+        dates, rows, owner = dates[plan.first], rows[plan.members], plan.owner
+        rows = rows.reshape(len(owner), -1)
+    else:
+        owner = jnp.arange(len(dates))
+
+    def exponent(u: jax.Array) -> jax.Array:
+        return model.log_characteristic(lax.complex(u, jnp.full_like(u, -0.5)), dates[:, None])
+
+    def restore(result: jax.Array) -> jax.Array:
+        result = jnp.broadcast_to(result, rows.shape)
+        if plan is not None:
+            result = result.reshape(plan.members.size, -1)[plan.place]
+        return jnp.moveaxis(result.reshape(moved.shape), range(len(varying)), varying)
+
+    integral, certain = fourier_integral(exponent, weight, len(dates), owner, rows)
+    return restore(integral), restore(certain)
+
+
+@functools.lru_cache(maxsize=16)
+def _group(maturities: bytes) -> Expiries | None:
+    """Rows for the float64 array with these bytes, or None if no date repeats."""
+    dates = np.frombuffer(maturities)
+    _, first, which, counts = np.unique(
+        dates, return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(first) == len(dates):
+        return None
+    # Wide rows vectorise and narrow ones waste less; a row costs about as much as 8 options.
+    width = min((2, 8, 16, 32, 64), key=lambda n: (n + 8) * np.ceil(counts / n).sum())
+    rows = -(-counts // width)
+    owner = np.repeat(np.arange(len(first)), rows)
+    order = np.argsort(which, kind="stable")
+    padding = rows * width - counts
+    place = np.empty_like(order)
+    place[order] = np.arange(len(dates)) + (np.cumsum(padding) - padding)[which[order]]
+    members = np.repeat(first[owner], width)
+    members[place] = np.arange(len(dates))
+    return Expiries(first, owner, members.reshape(-1, width), place)

@@ -1,0 +1,108 @@
+"""Complex functions built from real arithmetic, which XLA vectorises on a CPU.
+
+XLA's own call the C library once an element. These are for finite arguments of moderate size, and
+are accurate to a few roundings of the modulus of the result.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.safe import horner
+
+
+def norm(z: jax.Array) -> jax.Array:
+    """The squared modulus."""
+    return z.real * z.real + z.imag * z.imag
+
+
+def _half_angle(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The cosine and sine of half the angle, up to a common sign."""
+    turns = angle * (0.5 / math.pi)
+    half = math.pi * (turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN))
+    powers = range(10 if angle.dtype == jnp.float64 else 6, -1, -1)
+    cosine = horner([1 / math.factorial(2 * n) for n in powers], -half * half)
+    return cosine, half * horner([1 / math.factorial(2 * n + 1) for n in powers], -half * half)
+
+
+@jax.custom_jvp
+def cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The cosine and sine of a real angle, with the error of one rounding of the angle."""
+    cosine, sine = _half_angle(angle)
+    return (cosine - sine) * (cosine + sine), 2 * sine * cosine
+
+
+@cos_sin.defjvp
+def _cos_sin_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[tuple, tuple]:
+    cosine, sine = cos_sin(*primals)
+    return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
+
+
+@jax.custom_jvp
+def reciprocal(z: jax.Array) -> jax.Array:
+    scale = 1 / norm(z)
+    return lax.complex(z.real * scale, -z.imag * scale)
+
+
+reciprocal.defjvps(lambda tangent, result, _: -tangent * (result * result))
+
+
+@jax.custom_jvp
+def complex_sqrt(z: jax.Array) -> jax.Array:
+    """The principal root of a number other than zero."""
+    larger = jnp.sqrt(0.5 * (jnp.sqrt(norm(z)) + abs(z.real)))
+    smaller = 0.5 * z.imag / larger
+    right = z.real >= 0
+    return lax.complex(
+        jnp.where(right, larger, abs(smaller)),
+        jnp.where(right, smaller, jnp.where(z.imag < 0, -larger, larger)),
+    )
+
+
+complex_sqrt.defjvps(lambda tangent, result, _: tangent * (0.5 * reciprocal(result)))
+
+
+@jax.custom_jvp
+def complex_exp(z: jax.Array) -> jax.Array:
+    modulus, (cosine, sine) = jnp.exp(z.real), cos_sin(z.imag)
+    return lax.complex(modulus * cosine, modulus * sine)
+
+
+complex_exp.defjvps(lambda tangent, result, _: tangent * result)
+
+
+@jax.custom_jvp
+def complex_expm1(z: jax.Array) -> jax.Array:
+    """exp(z) − 1, accurate near zero."""
+    modulus, (cosine, sine) = jnp.exp(z.real), _half_angle(z.imag)
+    series = z.real * horner([1 / math.factorial(n) for n in range(12, 0, -1)], z.real)
+    growth = jnp.where(abs(z.real) < 0.25, series, modulus - 1)
+    return lax.complex(growth - 2 * modulus * sine * sine, 2 * modulus * sine * cosine)
+
+
+complex_expm1.defjvps(lambda tangent, result, _: tangent * (result + 1))
+
+
+@jax.custom_jvp
+def complex_log1p(z: jax.Array) -> jax.Array:
+    """The principal log(1 + z), accurate near zero."""
+    x, y = 1 + z.real, z.imag
+    square = x * x + y * y
+    # Near zero, put back what rounding took from the squared modulus.
+    lost = jnp.where(norm(z) < 0.25, z.real * (2 + z.real) + y * y - (square - 1), 0.0)
+    return lax.complex(0.5 * (fast_log(square) + lost / square), _angle(x, y))
+
+
+complex_log1p.defjvps(lambda tangent, _, z: tangent * reciprocal(1 + z))
+
+
+def _angle(x: jax.Array, y: jax.Array) -> jax.Array:
+    """atan2(y, x). The angle is quartered, from the right half plane, until a series serves."""
+    run = abs(x) + jnp.sqrt(x * x + y * y)
+    run = run + jnp.sqrt(run * run + y * y)
+    tangent = y / (run + jnp.sqrt(run * run + y * y))
+    angle = 8 * tangent * horner([1 / n for n in range(21, 0, -2)], -tangent * tangent)
+    return jnp.where(x >= 0, angle, jnp.where(y < 0, -math.pi, math.pi) - angle)
