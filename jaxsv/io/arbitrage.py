@@ -1,0 +1,67 @@
+"""Quotes that could be traded against their neighbours for a sure profit."""
+
+import numpy as np
+from scipy.special import ndtr
+
+# A mid with no spread is given this much room either way, as a share of its vol.
+_ROOM = 0.03
+_ROUNDS = 25
+
+
+def _call(moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
+    """Black's call on a forward of 1. In NumPy, since the shapes change with every file."""
+    deviation = np.maximum(vol * np.sqrt(maturity), 1e-12)
+    upper = deviation / 2 - np.log(moneyness) / deviation
+    return ndtr(upper) - moneyness * ndtr(upper - deviation)
+
+
+def violations(
+    moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray, bid: np.ndarray, ask: np.ndarray
+) -> np.ndarray:
+    """Which quotes to drop so that no call spread or butterfly of neighbours has a negative cost.
+
+    The quotes are sorted by maturity and then by distinct strikes. Of those in a violation, the
+    one whose vol lies furthest from the line through its neighbours takes the blame.
+    """
+    low = _call(moneyness, maturity, np.fmin(bid, vol * (1 - _ROOM)))
+    high = _call(moneyness, maturity, np.fmax(ask, vol * (1 + _ROOM))) + 1e-12
+    kept = np.arange(len(vol))
+    for _ in range(_ROUNDS):
+        involved = _involved(moneyness[kept], maturity[kept], low[kept], high[kept])
+        if not involved.any():
+            break
+        blame = np.where(involved, _oddness(moneyness[kept], maturity[kept], vol[kept]), -1.0)
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(blame, 2, constant_values=-1), 5)
+        kept = kept[~(involved & (around.argmax(axis=1) == 2))]
+    return ~np.isin(np.arange(len(vol)), kept)
+
+
+def _involved(
+    strike: np.ndarray, maturity: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    joined = np.diff(maturity) == 0
+    step = np.where(joined, np.diff(strike), 1.0)
+    spread = joined & ((low[1:] > high[:-1]) | (low[:-1] - high[1:] > step))
+    share = step[1:] / (step[1:] + step[:-1])
+    butterfly = joined[1:] & joined[:-1] & (low[1:-1] > share * high[:-2] + (1 - share) * high[2:])
+    involved = np.zeros(len(strike), dtype=bool)
+    for legs, found in ((2, spread), (3, butterfly)):
+        for leg in range(legs):
+            involved[leg : leg + len(found)] |= found
+    return involved
+
+
+def _oddness(strike: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
+    """The median distance of each log vol from the lines through pairs of its neighbours."""
+    index = np.arange(len(vol))
+    first = np.searchsorted(maturity, maturity, side="left")
+    last = np.searchsorted(maturity, maturity, side="right") - 1
+    start = np.clip(index - 2, first, np.maximum(last - 4, first))
+    window = np.minimum(start[:, None] + np.arange(5), last[:, None])
+    left, right = (window[:, side] for side in np.triu_indices(5, 1))
+    usable = (left != right) & (left != index[:, None]) & (right != index[:, None])
+    level = np.log(vol)
+    slope = (level[right] - level[left]) / np.where(usable, strike[right] - strike[left], 1.0)
+    distance = np.abs(level[left] + slope * (strike[:, None] - strike[left]) - level[:, None])
+    ranked = np.sort(np.where(usable, distance, np.inf), axis=1)
+    return np.nan_to_num(ranked[index, np.maximum(usable.sum(axis=1) - 1, 0) // 2], posinf=0.0)

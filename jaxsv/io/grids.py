@@ -1,0 +1,172 @@
+"""The layout with strikes on one axis and maturities on the other."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsv.io.cells import Cell, is_number, number, sign_named, tenor, text
+from jaxsv.io.columns import confirm, meanings, mostly
+from jaxsv.io.dates import read_date
+from jaxsv.io.headings import MARKET, Meaning, meaning
+from jaxsv.io.lists import SEARCHED_ROWS, Row
+from jaxsv.io.request import Request, option
+from jaxsv.io.sheets import Sheet
+from jaxsv.io.table import Column, Table, column_of
+from jaxsv.io.titles import Titles
+
+_STRIKES, _TIMES = ("strike", "moneyness"), ("maturity", "expiry")
+_PREFIX = re.compile(r"(?i)^(?:k|t|m|x|strike|iv|vol|sigma|mny|moneyness)[ =_:]*(?=[-+]?\d)")
+_DELTA = re.compile(r"(?i)\d ?(?:delta|Δ|d ?(?:[cp]|call|put|rr|bf)\b)|\b(?:rr|bf) ?\d|\bdelta\b")
+
+
+def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
+    rows = sheet.rows
+    for start in range(min(len(rows) - 1, SEARCHED_ROWS)):
+        header = list(rows[start])
+        below = next((row for row in rows[start + 1 : start + 4] if any(map(text, row))), [])
+        if len(below) == len(header) + 1 and text(below[-1]) and _is_label(header[0]):
+            header.insert(0, "")  # R and aligned text leave out the corner
+        across = [j for j, cell in enumerate(header) if j and _is_label(cell)]
+        if _is_axis([_label(header[j]) for j in across]) and _holds_values(below, across):
+            above = " ".join(text(cell) for row in rows[:start] for cell in row)
+            if any(_DELTA.search(text(cell)) for cell in [*header, *column_of(rows[start:], 0)[:30]]):
+                raise ValueError("the grid is quoted by delta: only strikes and moneyness are read")
+            if table := _unfold(header, across, rows[start + 1 :], f"{sheet.name} {above}", request):
+                titles.read(rows[:start], sheet.delimiter)
+                titles.read([row for row in rows[-10:] if not _holds_values(row, across)], "")
+                return table
+    return None
+
+
+def _label(cell: Cell) -> Cell:
+    return _PREFIX.sub("", text(cell)) if isinstance(cell, str) else cell
+
+
+def _is_time(cell: Cell) -> bool:
+    if is_number(cell) and not re.fullmatch(r"\d{8}|\d\d?\.\d\d?\.\d+", text(cell)):
+        return False
+    return tenor(cell) >= 0 or (len(text(cell)) < 30 and read_date(cell, serial=False) is not None)
+
+
+def _is_label(cell: Cell) -> bool:
+    cell = _label(cell)
+    return is_number(cell) or _is_time(cell) or text(cell).upper() in ("ATM", "ATMF")
+
+
+def _is_axis(labels: Sequence[Cell]) -> bool:
+    if len(labels) < 2 or len(set(labels)) < len(labels):
+        return False
+    if all(map(_is_time, labels)):
+        return True
+    for mark in ".,":
+        steps = np.diff([number(cell, mark) for cell in labels if is_number(cell)])
+        if not any(map(_is_time, labels)) and (np.all(steps > 0) or np.all(steps < 0)):
+            return True
+    return False
+
+
+def _holds_values(row: Row, across: Sequence[int]) -> bool:
+    filled = [row[j] for j in across if j < len(row) and is_number(row[j])]
+    return bool(filled) and any(_is_label(cell) for j, cell in enumerate(row) if j not in across)
+
+
+def _unfold(
+    header: Row, across: list[int], rows: Sequence[Row], above: str, request: Request
+) -> Table | None:
+    """The grid as a list of quotes, with the columns and rows beside it spread over them."""
+    body = []
+    margins = {}
+    for row in rows:
+        if row and (role := meaning(row[0]).role) in MARKET and not _is_label(row[0]):
+            margins[role] = row
+        elif _holds_values(row, across):
+            if [text(row[j]) for j in across if j < len(row)] == [text(header[j]) for j in across]:
+                request.note("The sheet holds several grids; only the first was read.")
+                break
+            body.append(row)
+    sample = body[:: 1 + len(body) // 60]
+    beside = {
+        j: confirm(said, column_of(sample, j), False) if said.role != "strike" else said
+        for j, said in enumerate(meanings(header, request))
+        if j not in across
+    }
+    down = _row_axis(beside, body)
+    if down is None:
+        return None
+    side, top = [_label(cell) for cell in column_of(body, down)], [_label(header[j]) for j in across]
+    corner = text(header[down])
+    strikes_down = _strikes_run_down(side, top, corner, beside[down], request)
+
+    def spread(cells: list[Cell]) -> list[Cell]:
+        return [cell for cell in cells for _ in across]
+
+    strikes, times = (spread(side), top * len(body))[:: 1 if strikes_down else -1]
+    said = {meaning(word).role: word for word in re.split(r"[\\|]|(?<=\w\w) ?/ ?", corner)}
+    is_moneyness = "moneyness" in said or re.search(r"(?i)moneyness|\bK/[SF]\b", above)
+    strike_heading = said.get("moneyness", said.get("strike", ""))
+    if is_moneyness and "moneyness" not in said:
+        strike_heading = "forward moneyness" if re.search(r"(?i)K/F|forward m", above) else "moneyness"
+    unit = re.search(r"(?i)\b(?:days|months|years|weeks)\b", above)
+    time_heading = said.get("maturity", "") if meaning(corner).unit or not unit else unit[0]
+    is_dated = mostly(read_date, times[:200])
+    values = [row[j] if j < len(row) else "" for row in body for j in across]
+    table = {
+        "moneyness" if is_moneyness else "strike": Column(strike_heading, strikes),
+        "expiry" if is_dated else "maturity": Column(time_heading, times),
+        "grid": Column("the grid", values),
+    }
+    for j, column in beside.items():
+        if j != down and column.role in (*MARKET, *_TIMES):
+            table.setdefault(column.role, Column(text(header[j]), spread(column_of(body, j))))
+    for role, row in margins.items():
+        cells = [row[j] if j < len(row) else "" for j in across]
+        if any(cells):
+            table.setdefault(role, Column(text(row[0]), cells * len(body)))
+    if kind := sign_named(above):
+        table["kind"] = Column("the title", ["call" if kind > 0 else "put"] * len(values))
+    request.note(
+        f"The file is a grid with {'strikes' if strikes_down else 'maturities'} down the side "
+        f"and {'maturities' if strikes_down else 'strikes'} along the top."
+    )
+    return table
+
+
+def _row_axis(beside: dict[int, Meaning], body: list[Row]) -> int | None:
+    """The column that labels the rows: one named so, or else the last before the values."""
+    labelled = [
+        j
+        for j, said in beside.items()
+        if said.role not in MARKET[1:] and mostly(_is_label, column_of(body[:60], j))
+    ]
+    named = [j for j in labelled if beside[j].role in (*_STRIKES, *_TIMES)]
+    varied = [j for j in labelled if len(set(column_of(body, j))) > 1 or len(body) == 1]
+    unnamed = [j for j in varied if [number(c) for c in column_of(body[:2], j)] != [0, 1]]
+    return next(iter(sorted(named, key=lambda j: beside[j].doubt) or unnamed), None)
+
+
+def _strikes_run_down(
+    side: list[Cell], top: list[Cell], corner: str, said: Meaning, request: Request
+) -> bool:
+    for labels, is_side in ((top, False), (side, True)):
+        if mostly(_is_time, labels):
+            return not is_side
+        if mostly(lambda cell: "%" in text(cell), labels):
+            return is_side
+    # "Strike \ Maturity" is written both ways round, so only a single name is believed.
+    named = {meaning(word).role for word in re.findall(r"\w+", corner)} & {*_STRIKES, "maturity"}
+    if said.role in (*_STRIKES, *_TIMES) and (len(named) < 2 or said.doubt == -np.inf):
+        return said.role in _STRIKES
+    side_span, top_span = _span(side), _span(top)
+    if max(side_span, top_span) < 1.5 * min(side_span, top_span):
+        raise ValueError(
+            "either axis of the grid could be the strikes: say what its first column holds with "
+            + option("column", "strike=1 or maturity=1")
+        )
+    return side_span < top_span
+
+
+def _span(labels: list[Cell]) -> float:
+    """The largest label over the smallest. Maturities span a wider ratio than strikes."""
+    values = [number(cell) for cell in labels if is_number(cell)]
+    return max(values) / min(values) if values and min(values) > 0 else 1.0

@@ -1,0 +1,82 @@
+"""Find the quotes in a file's sheets, and what is written around them."""
+
+import itertools
+from typing import NamedTuple
+
+from jaxsv.io.cells import Cell, decimal_mark, text
+from jaxsv.io.columns import positions
+from jaxsv.io.grids import read_grid
+from jaxsv.io.lists import SEARCHED_ROWS, read_list
+from jaxsv.io.request import Request, option
+from jaxsv.io.sheets import Sheet
+from jaxsv.io.symbols import read_symbols
+from jaxsv.io.table import Column, Table, stack
+from jaxsv.io.titles import Titles
+
+
+class Document(NamedTuple):
+    """The quotes of a file, the facts in its titles, and its decimal mark where that is known."""
+
+    table: Table
+    facts: dict[str, Cell]
+    decimal: str | None
+
+
+def find_quotes(sheets: list[Sheet], request: Request) -> Document:
+    titles = Titles()
+    tables: list[Table] = []
+    used = []
+    for sheet in sheets:
+        if found := read_list(sheet, titles, request):
+            tables += map(_open_symbols, found)
+            used.append(sheet)
+    for sheet in sheets if not tables else ():
+        if grid := read_grid(sheet, titles, request):
+            tables, used = [grid], [sheet]
+            break
+    if not tables:
+        raise ValueError(_why_not(sheets, request))
+    for sheet in sheets:
+        if sheet not in used and len(sheet.rows) < 30:
+            titles.read(sheet.rows, "")
+    if len(sheets) > 1:
+        names = ", ".join(repr(sheet.name) for sheet in used)
+        request.note(f"Quotes are from the sheets {names}; {option('sheet', 'NAME')} picks one.")
+    table = stack(tables)
+    return Document(table, titles.facts, request.decimal or _decimal(table, used[0].delimiter))
+
+
+def _open_symbols(table: Table) -> Table:
+    """Add what the option symbols say, where no column says it."""
+    if "symbol" in table:
+        heading, cells = table.pop("symbol")
+        terms = zip(*read_symbols(cells), strict=True)
+        for role, values in zip(("root", "expiry", "kind", "strike"), terms, strict=True):
+            column = Column(heading or "the symbols", list(values))
+            if role == "kind" and all(values):
+                table[role] = column
+            table.setdefault(role, column)
+    return table
+
+
+def _decimal(table: Table, delimiter: str) -> str | None:
+    sample = (c.cells[:: 1 + len(c.cells) // 100] for c in table.values())
+    proven = decimal_mark(itertools.chain.from_iterable(sample))
+    return proven or (None if delimiter in (";", "\t") else ".")
+
+
+def _why_not(sheets: list[Sheet], request: Request) -> str:
+    rows = [row for sheet in sheets for row in sheet.rows[:SEARCHED_ROWS] if any(map(text, row))]
+    if not rows:
+        return "the file is empty"
+    widest = max(rows, key=len)
+    shown = ", ".join(repr(text(cell)[:24]) for cell in widest[:12])
+    if len(rows) == 1:
+        return f"the file has one row and no quotes under it: {shown}"
+    for wanted in request.columns.values():
+        if not any(positions(row, wanted) for row in rows):
+            return f"there is no column {wanted!r} among {shown}"
+    return (
+        f"found no strikes with prices or vols, and no grid of vols, in a table that starts {shown}: "
+        f"name the columns with {option('column', 'strike=HEADING')}"
+    )

@@ -1,0 +1,223 @@
+"""The layouts with a strike a row: one quote, or a call and a put side by side."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from jaxsv.io.cells import Cell, each, is_number, sign_named, text
+from jaxsv.io.columns import confirm, is_symbol, meanings, plain, positions
+from jaxsv.io.dates import find_date, read_date
+from jaxsv.io.headings import PRICES, QUOTES, Meaning
+from jaxsv.io.request import Request
+from jaxsv.io.sheets import Sheet
+from jaxsv.io.table import Column, Table, column_of
+from jaxsv.io.titles import Titles
+
+SEARCHED_ROWS = 100
+
+Row = Sequence[Cell]
+
+
+def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
+    """The tables of a sheet: one for each header row, and each side of it. None if it has none."""
+    rows = sheet.rows
+    searched = range(min(len(rows), SEARCHED_ROWS))
+    start = next((i for i in searched if _is_header(rows, i, request)), None)
+    if start is None:
+        return []
+    titles.read(rows[:start], sheet.delimiter)
+    section = _Section(sheet.name, rows[:start], titles)
+    tables = []
+    while start is not None:
+        header, banner = _header(rows, start), rows[start - 1] if start else []
+        first = start if _is_data(rows[start], request) else start + 1
+        body, expiries, kinds, start = _body(sheet, first, header, section, request)
+        if body:
+            for table in _sides(header, banner, body, request):
+                for role, cells in (("section", expiries), ("kind", kinds)):
+                    if any(cells):
+                        table.setdefault(role, Column("a title row", cells))
+                tables.append(table)
+    return tables
+
+
+class _Section:
+    """The expiry and the kind that the latest title row gave to the rows under it."""
+
+    def __init__(self, sheet_name: str, above: Sequence[Row], titles: Titles) -> None:
+        self.titles = titles
+        self.expiry: Cell = sheet_name if read_date(sheet_name, serial=False) else ""
+        self.kind = ""
+        self._read_kind(sheet_name)
+        for row in above:
+            self.read(row)
+        if len({find_date(_line(row)) for row in above} - {None}) < 2 and not self._names(above):
+            # A lone date over the first table is the quote date, unless others like it follow.
+            self.first_date, self.expiry = self.expiry, ""
+            if read_date(sheet_name, serial=False):
+                self.expiry = sheet_name
+        else:
+            self.first_date = ""
+
+    def _names(self, above: Sequence[Row]) -> bool:
+        return bool(above) and "expiry" in self.titles.facts
+
+    def _read_kind(self, line: str) -> None:
+        self.kind = {1.0: "call", -1.0: "put"}.get(sign_named(line), self.kind)
+
+    def read(self, row: Row) -> None:
+        self._read_kind(line := _line(row))
+        stated = Titles()
+        stated.read([row], "")
+        if expiry := stated.facts.get("expiry", stated.facts.get("day")):
+            self.expiry = expiry
+        elif "date" in stated.facts and line:
+            self.titles.facts.setdefault("date", stated.facts["date"])
+
+
+def _line(row: Row) -> str:
+    return " ".join(filter(None, map(text, row)))
+
+
+def _is_data(row: Row, request: Request) -> bool:
+    """Whether the first row is already quotes, in a file whose columns are mapped by number."""
+    return bool(request.columns) and sum(map(is_number, row)) >= 2
+
+
+def _header(rows: Sequence[Row], index: int) -> list[Cell]:
+    """A row's cells, with those that a merged heading leaves blank taken from the row above."""
+    above = rows[index - 1] if index else []
+    merged = len(above) == len(rows[index]) and sign_named(_line(above)) == 0
+    if not (merged and "call" in _line(above).lower()):
+        return list(rows[index])
+    return [cell if text(cell) else upper for cell, upper in zip(rows[index], above, strict=True)]
+
+
+def _is_header(rows: Sequence[Row], index: int, request: Request) -> bool:
+    header = _header(rows, index)
+    if not all(positions(header, wanted) for wanted in request.columns.values()):
+        return False
+    if sum(map(is_number, header)) >= 2 and not request.columns:
+        return False
+    roles = {said.role for said in meanings(header, request)}
+    if roles.isdisjoint(QUOTES):
+        return False
+    if not roles.isdisjoint(("strike", "moneyness")):
+        return True
+    below = [row for row in rows[index + 1 : index + 6] if any(map(is_symbol, row))]
+    named = sum(bool(text(cell)) and not any(map(str.isdigit, text(cell))) for cell in header)
+    return bool(below) and named >= 0.5 * sum(bool(text(cell)) for cell in below[0])
+
+
+def _body(
+    sheet: Sheet, first: int, header: Row, section: _Section, request: Request
+) -> tuple[list[Row], list[Cell], list[Cell], int | None]:
+    """The quotes under a header, the expiry and kind of each, and the row of the next header."""
+    rows = sheet.rows
+    said = meanings(header, request)
+    keys = [j for role in ("strike", "moneyness") for j, m in enumerate(said) if m.role == role]
+    keys = keys[:1] or [j for j, m in enumerate(said) if m.role in QUOTES]
+    known: dict[Cell, bool] = {}
+    body: list[Row] = []
+    expiries: list[Cell] = []
+    kinds: list[Cell] = []
+    for index in range(first, len(rows)):
+        row = rows[index]
+        for key in keys:
+            cell = row[key] if key < len(row) else ""
+            if cell not in known:
+                known[cell] = is_number(cell) or text(cell).upper() == "ATM"
+            if known[cell]:
+                break
+        else:
+            if not any(row):
+                continue
+            if sum(map(is_number, row)) < 2:
+                if row != header and _is_header(rows, index, request):
+                    return body, expiries, kinds, index
+                if row != header:
+                    section.read(row)
+                if section.first_date and section.expiry and not any(expiries):
+                    expiries = [section.first_date] * len(expiries)
+                    section.titles.facts.pop("day", None)
+                continue
+        if len(row) > len(header) and sheet.delimiter and any(map(text, row[len(header) :])):
+            raise ValueError(
+                f"row {index + 1} has {len(row)} cells under {len(header)} headings: "
+                f"is there a {sheet.delimiter!r} inside a number or a date without quotes?"
+            )
+        body.append(row)
+        expiries.append(section.expiry)
+        kinds.append(section.kind)
+    return body, expiries, kinds, None
+
+
+def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[Table]:
+    """One table, or one for the calls and one for the puts."""
+    said = meanings(header, request)
+    sample = body[:: 1 + len(body) // 60]
+    priced = any(m.role in PRICES for m in said)
+    said = [confirm(m, column_of(sample, j), priced) for j, m in enumerate(said)]
+    said = _pair_up(header, banner, said, request)
+    signs = {m.sign for m in said if m.role in QUOTES}
+    if 0.0 in signs and len(signs) < 3:
+        signs = {0.0}  # a stray column for one kind, beside the quotes proper
+    tables = []
+    for side in sorted(signs - {0.0}, reverse=True) or [0.0]:
+        table: Table = {}
+        ranked = sorted(enumerate(said), key=lambda e: (e[1].sign != side, e[1].doubt))
+        mapped = {m.role for m in said if m.role in QUOTES and m.doubt == -math.inf}
+        for index, m in ranked:
+            if m.role in QUOTES and mapped and m.role not in mapped and not _completes(m, mapped):
+                continue
+            if m.role and m.sign in (side, 0.0) and m.role not in table:
+                table[m.role] = Column(text(header[index]), column_of(body, index))
+        if side:
+            table["kind"] = Column("the headings", ["call" if side > 0 else "put"] * len(body))
+        if "expiry" not in table and "maturity" not in table and "symbol" not in table:
+            _date_as_expiry(table)
+        for role in {"expiry", "maturity"} & set(table):
+            _fill_down(table[role].cells)
+        if table:
+            tables.append(table)
+    return tables
+
+
+def _completes(said: Meaning, mapped: set[str | None]) -> bool:
+    """Whether a column is the other side of a bid or an ask that the caller mapped."""
+    pairs = ({"bid", "ask"}, {"bid_vol", "ask_vol"})
+    return any(said.role in pair and mapped & pair for pair in pairs)
+
+
+def _pair_up(header: Row, banner: Row, said: list[Meaning], request: Request) -> list[Meaning]:
+    """Give a side to headings that come twice, once for the calls and once for the puts."""
+    names = [plain(heading) for heading in header]
+    counts = Counter(names)
+    twice = [j for j, m in enumerate(said) if m.role and not m.sign and counts[names[j]] == 2]
+    labels = [label for row in (banner, header) for label in map(sign_named, map(text, row)) if label]
+    if not any(said[j].role in QUOTES for j in twice):
+        return said
+    left = labels[0] if len(set(labels)) == 2 else 1.0
+    if len(set(labels)) < 2 and not any(m.role == "symbol" for m in said):
+        request.note("The two sides are not labelled as calls and puts.")
+    said = list(said)
+    for j in twice:
+        said[j] = said[j]._replace(sign=left if names.index(names[j]) == j else -left)
+    # A bare "Calls" or "Puts" among such headings labels its side; it holds no price.
+    return [Meaning(None) if m.concepts in ({"call"}, {"put"}) else m for m in said]
+
+
+def _date_as_expiry(table: Table) -> None:
+    """A lone column of several dates, under a heading that says no more than that, is expiries."""
+    if "date" in table and plain(table["date"].heading) in ("date", "datum"):
+        days = set(each(read_date, table["date"].cells)) - {None}
+        if len(days) > 1:
+            table["expiry"] = table.pop("date")
+
+
+def _fill_down(cells: list[Cell]) -> None:
+    """Spread a value over the blanks under it, where merged cells have left most of them blank."""
+    if cells.count("") >= len(cells) / 2:
+        for index in range(1, len(cells)):
+            if cells[index] == "":
+                cells[index] = cells[index - 1]

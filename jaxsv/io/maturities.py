@@ -1,0 +1,133 @@
+"""The time to expiry of each quote, from dates, counts or tenors."""
+
+import math
+
+import numpy as np
+
+from jaxsv.io.cells import YEARS_IN, each, numbers, tenor
+from jaxsv.io.chain import Chain
+from jaxsv.io.dates import Calendar, find_date, iso, weekday
+from jaxsv.io.headings import meaning
+from jaxsv.io.layout import Document
+from jaxsv.io.request import DAYS_A_YEAR, Request, option
+from jaxsv.io.table import Column
+
+
+def read_maturities(chain: Chain, document: Document, name: str, request: Request) -> None:
+    """Set each quote's "maturity", and mark as "other_day" those quoted on another date."""
+    table, facts = document.table, document.facts
+    dated = [table[role].cells for role in ("expiry", "section", "date") if role in table]
+    written = [facts[role] for role in ("date", "day", "expiry") if role in facts]
+    calendar = Calendar([*(cell for cells in dated for cell in cells), *written], request)
+    today = math.nan if request.date is None else calendar.given("date", request.date)
+    if "date" in table and (len(set(table["date"].cells)) > 1 or "maturity" not in table):
+        today = _pick_day(chain, calendar.days(table["date"].cells), today, request)
+
+    if "maturity" in table:
+        chain["maturity"] = _years(table["maturity"], document.decimal, request)
+        is_tenor = any(tenor(cell) > 0 for cell in table["maturity"].cells[:50])
+        can_date = "expiry" in table and (today > 0 or {"date", "day"} & {*facts, *table})
+        if not (can_date and (is_tenor or np.isnan(chain["maturity"]).mean() > 0.2)):
+            return
+        if "date" in table and not today > 0:
+            today = np.nanmax(calendar.days(table["date"].cells))
+    expiry = _expiries(document, calendar, name, chain.size, request)
+    if not today > 0:
+        today = _stated_day(document, calendar, expiry, request)
+    request.note(f"Maturities are calendar days from {iso(today)}, over 365.")
+    chain["maturity"] = (expiry - today) / DAYS_A_YEAR
+
+
+def _pick_day(chain: Chain, days: np.ndarray, today: float, request: Request) -> float:
+    distinct = np.unique(days[days > 0])
+    if len(distinct) < 2:
+        return today if today > 0 or not len(distinct) else distinct[0]
+    span = f"{len(distinct)} quote dates, from {iso(distinct[0])} to {iso(distinct[-1])}"
+    if not today > 0:
+        today = distinct[-1]
+        request.note(f"Of {span}, the last was read; {option('date', 'DATE')} picks another.")
+    elif today not in distinct:
+        raise ValueError(f"no quote is dated {iso(today)}: the file has {span}")
+    chain["other_day"] = (days != today) & (days > 0)
+    return today
+
+
+def _expiries(
+    document: Document, calendar: Calendar, name: str, size: int, request: Request
+) -> np.ndarray:
+    table = document.table
+    if "section" in table and "expiry" in table:
+        # Rows may abbreviate, as "Mar 17", the date that the title over them gives in full.
+        if not any(find_date(str(cell)) for cell in table["expiry"].cells[:50]):
+            return calendar.days(table["section"].cells)
+    if "expiry" in table:
+        return calendar.days(table["expiry"].cells)
+    if request.expiry is not None:
+        return np.full(size, calendar.given("expiry", request.expiry))
+    if "section" in table:
+        return calendar.days(table["section"].cells)
+    if find_date(name) and request.date is not None:
+        day = calendar.day(name)
+        if day > calendar.given("date", request.date):
+            request.note(f"The expiry, {iso(day)}, is from the name of the file.")
+            return np.full(size, day)
+    raise ValueError(
+        f"found no expiry or maturity: name its column with {option('column', 'expiry=HEADING')}, "
+        f"or give one for all quotes with {option('expiry', 'DATE')}"
+    )
+
+
+def _stated_day(
+    document: Document, calendar: Calendar, expiry: np.ndarray, request: Request
+) -> float:
+    stated = document.facts.get("date", document.facts.get("day"))
+    if stated is not None and (day := calendar.day(stated)) > 0:
+        friday = day - (weekday(day) - 4)
+        # A weekend download that still lists Friday's expiry holds Friday's closing quotes.
+        if friday < day and friday in expiry:
+            request.note(f"The file is dated {iso(day)}, a weekend, and holds Friday's quotes.")
+            return friday
+        return day
+    if "traded" in document.table:
+        cells = [str(cell).split("T")[0][:12] if str(cell)[4:5] == "-" else cell
+                 for cell in document.table["traded"].cells]  # fmt: skip
+        days = Calendar(cells, request).days(cells)
+        if np.any(days > 0):
+            request.note(
+                "The file has no quote date, so that of its latest trade was taken; "
+                f"{option('date', 'DATE')} gives another."
+            )
+            return np.nanmax(days)
+    raise ValueError(
+        f"the file has expiry dates but no quote date: give it with {option('date', 'YYYY-MM-DD')}"
+    )
+
+
+def _years(column: Column, decimal: str | None, request: Request) -> np.ndarray:
+    tenors = np.array(each(tenor, column.cells))
+    counts = numbers(column.cells, decimal, column.heading)
+    if np.isnan(counts).all():
+        return tenors
+    unit = request.units.get("maturity") or meaning(column.heading).unit
+    if unit is None:
+        unit = _guess_unit(np.unique(counts[np.isfinite(counts)]), column.heading)
+        request.note(
+            f"Maturities are taken to be in {unit}; {option('unit', 'maturity=UNIT')} says otherwise."
+        )
+    elif unit == "days":
+        request.note("Maturities are calendar days over 365.")
+    return np.where(np.isnan(counts), tenors, counts * YEARS_IN[unit])
+
+
+def _guess_unit(counts: np.ndarray, heading: str) -> str:
+    whole = bool(np.all(counts == np.round(counts)))
+    if counts[-1] <= (5 if whole else 31):
+        return "years"
+    like_months = whole and counts[0] <= 12 and np.all((counts <= 6) | (counts % 3 == 0))
+    if counts[-1] > 31 and not like_months:
+        return "days"
+    listed = ", ".join(f"{count:g}" for count in counts[:6])
+    raise ValueError(
+        f"the maturities {listed}{heading and f' under {heading!r}'} could be days, months or "
+        f"years: say which with {option('unit', 'maturity=months')}"
+    )

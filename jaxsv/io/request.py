@@ -1,0 +1,83 @@
+"""What the caller has said about a file, and what the reader has had to assume."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxsv.fields import Domain, as_real, require_option
+from jaxsv.market import Curve
+
+DAYS_A_YEAR = 365.0
+MIN_DAYS = 7
+UNITS = {
+    "maturity": ("years", "months", "weeks", "days"),
+    "strike": ("absolute", "thousandths", "percent", "ratio", "log"),
+    "vol": ("decimal", "percent"),
+    "rate": ("decimal", "percent"),
+    "dividend": ("decimal", "percent"),
+}
+
+
+def option(name: str, example: str) -> str:
+    """How to give an option, for messages that both Python and the command line show."""
+    keyword = {"column": "columns", "unit": "units"}.get(name, name.replace("-", "_"))
+    return f"--{name} {example} (in Python, {keyword}=)"
+
+
+@dataclasses.dataclass
+class Request:
+    """The options of one `read_surface` call, checked, and the notes that the call gathers."""
+
+    spot: float | None
+    date: str | datetime.date | None
+    expiry: str | datetime.date | None
+    rate: float | Curve | None
+    dividend: float | Curve | None
+    min_days: float
+    max_days: float | None
+    moneyness: Sequence[float] | None
+    columns: Mapping[str, str | int]
+    units: Mapping[str, str]
+    quotes: str | None
+    underlying: str | None
+    sheet: str | None
+    dayfirst: bool | None
+    decimal: str | None
+    encoding: str | None
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._require_number("spot", Domain(0.0, strict=True))
+        for name in ("min_days", "max_days"):
+            self._require_number(name, Domain(0.0))
+        for name in ("rate", "dividend"):
+            if not isinstance(getattr(self, name), Curve):
+                self._require_number(name, Domain(-1.0, 1.0), " (a decimal: 0.05 is 5 %)")
+        if self.max_days is not None and self.max_days < self.min_days:
+            raise ValueError(f"max_days {self.max_days:g} is below min_days {self.min_days:g}")
+        if self.moneyness is not None:
+            bounds = as_real("moneyness", self.moneyness)
+            if bounds.shape != (2,) or not 0 <= bounds[0] < bounds[1]:
+                raise ValueError(
+                    "moneyness must be a low and a higher bound on strike over forward, "
+                    f"such as 0.7 and 1.3, got {self.moneyness!r}"
+                )
+        for name, unit in self.units.items():
+            require_option("a key of units", name, tuple(UNITS))
+            require_option(f"the unit of {name}", unit, UNITS[name])
+        require_option("quotes", self.quotes, (None, "prices", "calls", "puts", "vols"))
+        require_option("decimal", self.decimal, (None, ".", ","))
+
+    def _require_number(self, name: str, domain: Domain, hint: str = "") -> None:
+        if (value := getattr(self, name)) is not None:
+            value = as_real(name, value)
+            if np.ndim(value):
+                raise ValueError(f"{name} must be one number, got {value}")
+            domain.require(name + hint, value)
+            setattr(self, name, float(value))
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
