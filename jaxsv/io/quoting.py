@@ -46,47 +46,53 @@ def _slopes(chain: Chain, values: np.ndarray, *, signed: bool = False) -> np.nda
 
 
 def _are_vols(chain: Chain, values: np.ndarray, role: str, table: Table, request: Request) -> bool:
-    """Prices span orders of magnitude and slope by about a half at the money; vols do neither."""
-    heading = table[role].heading
+    heading, cells = table[role]
     if request.quotes is not None:
         return request.quotes == "vols" and not (chain.has("vol") or chain.has("bid_vol"))
     if "price" in meaning(heading).concepts or chain.has("bid_vol"):
         return False
-    if any("%" in str(cell) for cell in table[role].cells[:50]):
+    if any("%" in str(cell) for cell in cells[:50]):
         return True
-    low, high = np.nanpercentile(values, [10, 90])
-    slopes = _slopes(chain, values)
-    steepest = np.percentile(np.abs(slopes), 90)
-    if high > 8 * low:
-        return False
-    if chain.has("sign"):
-        falls_as_prices_do = np.mean(_slopes(chain, values, signed=True) < 0)
-        if not 0.2 < falls_as_prices_do < 0.8:
-            verdict = True
-        elif steepest > 0.02 or high > 3 * low or not slopes.any():
-            return False
-        else:
-            verdict = True
-    elif role == "grid":
-        verdict = steepest < 0.1 or high < 3 * low
-    else:
-        verdict = steepest < 0.1 or (high < 2 * low and not _grows_with_maturity(chain, values))
-        if not verdict and not _grows_with_maturity(chain, values):
-            raise ValueError(
-                f"the numbers under {heading!r} could be prices or vols: "
-                f"say which with {option('quotes', 'vols, calls or puts')}"
-            )
-    if verdict:
-        request.note(
-            f"The quotes are taken to be vols; {option('quotes', 'prices')} says otherwise."
+    verdict = _look_like_vols(chain, values)
+    if verdict is None and role != "grid" and not chain.has("vol"):
+        raise ValueError(
+            f"the numbers under {heading!r} could be prices or vols: "
+            f"say which with {option('quotes', 'vols or --quotes prices')}"
         )
-    return bool(verdict)
+    if verdict is None:
+        verdict = role == "grid"
+    if verdict:
+        request.note(f"The quotes are read as vols; {option('quotes', 'prices')} says otherwise.")
+    return verdict
 
 
-def _grows_with_maturity(chain: Chain, values: np.ndarray) -> bool:
-    order = np.lexsort((chain["maturity"], chain["strike"]))
-    growth = np.diff(np.log(values[order]))[np.diff(chain["strike"][order]) == 0]
-    return median(growth) > 0.1
+def _look_like_vols(chain: Chain, values: np.ndarray) -> bool | None:
+    """Prices span a wide range, grow with maturity and slope one way in strike; vols need not."""
+    low, high = np.nanpercentile(values, [10, 90])
+    growth = _growth_with_maturity(chain, values)
+    if high > 8 * low or growth > 0.3:
+        return False
+    call, put = pairs(chain, values)
+    if len(call) > 2:  # a call and a put have one vol, but one price only at the forward
+        return median(np.abs(np.log(values[call] / values[put]))) < 0.05 and not growth > 0.2
+    slopes = _slopes(chain, values)
+    if not slopes.any():
+        return None
+    if np.percentile(np.abs(slopes), 90) < 0.05 and high < 5 * low:
+        return True
+    if 0.1 < np.mean(slopes < 0) < 0.9 and high < 3 * low:
+        return True
+    if high > 3 * low:
+        return False
+    return True if abs(growth) < 0.1 and high < 2 * low else None
+
+
+def _growth_with_maturity(chain: Chain, values: np.ndarray) -> float:
+    """The typical power of maturity at a fixed strike: about a half for prices, zero for vols."""
+    order = np.lexsort((chain["maturity"], chain["strike"], chain["sign"]))
+    later = np.diff(np.log(chain["maturity"][order]))
+    joined = (np.diff(chain["strike"][order]) == 0) & (later > 0)
+    return median(np.diff(np.log(values[order]))[joined] / later[joined])
 
 
 def _infer_kinds(chain: Chain, values: np.ndarray, request: Request) -> None:
