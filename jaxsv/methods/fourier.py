@@ -115,7 +115,7 @@ def _integrals(
         dates, rows, owner = dates[plan.first], rows[plan.members], plan.owner
         rows = rows.reshape(len(owner), -1)
     else:
-        owner = jnp.arange(len(dates))
+        owner = slice(None)
 
     def exponent(u: jax.Array) -> jax.Array:
         return model.log_characteristic(lax.complex(u, jnp.full_like(u, -0.5)), dates[:, None])
