@@ -35,6 +35,8 @@ class Step(NamedTuple):
         jump: The log of the spot's jumps, less their compensator, or None.
         log_weight: The log of the path's likelihood ratio over the step, or None. It carries the
             derivative of a discrete draw, such as a count of jumps.
+        driver: ∫√v dB over the step, for a Brownian motion B that pushes the volatility up, or
+            None. The mixed method builds control variates from it.
     """
 
     variance: Real
@@ -42,6 +44,7 @@ class Step(NamedTuple):
     residual: Real
     jump: Real = None
     log_weight: Real = None
+    driver: Real = None
 
 
 class Dynamics(NamedTuple):

@@ -48,6 +48,10 @@ class Domain:
         return " and ".join(limits if len(limits) == 2 else ["finite", *limits])
 
 
+POSITIVE = Domain(0.0, strict=True)
+NON_NEGATIVE = Domain(0.0)
+
+
 def parameter(
     low: float = -math.inf,
     high: float = math.inf,
@@ -71,9 +75,9 @@ def choice(*options: Any) -> Any:
     return eqx.field(static=True, default=options[0], metadata={"options": options})
 
 
-def count(default: int | None, *, least: int = 1) -> Any:
+def count(default: int | None, *, least: int = 1, keyword: bool = False) -> Any:
     """Declare a static whole number."""
-    return eqx.field(static=True, default=default, metadata={"least": least})
+    return eqx.field(static=True, default=default, kw_only=keyword, metadata={"least": least})
 
 
 def concrete(value: Real) -> np.ndarray | None:
@@ -186,6 +190,16 @@ class Checked(eqx.Module):
                 if (known := concrete(holds)) is not None and not known.all():
                     values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
                     raise ValueError(f"{type(self).__name__}: {message.format(**values)}")
+
+    def require_scalars(self, *excepted: str) -> None:
+        """Raise if a numeric field, curves and the `excepted` aside, holds an array."""
+        for name in self.domains().keys() - set(excepted):
+            value = getattr(self, name)
+            if not isinstance(value, Nodes) and np.ndim(value):
+                raise ValueError(
+                    f"{self._label(name)} must be one number, got shape {np.shape(value)}: "
+                    "use jax.vmap for several"
+                )
 
     def valid(self) -> jax.Array:
         """Whether every field is valid, as a traceable scalar."""

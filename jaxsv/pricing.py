@@ -1,24 +1,118 @@
 """`price`: check the inputs, choose a method, and run it compiled."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxsv as sv
+from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
+from jaxsv.market import Market
+from jaxsv.methods.base import Method, Run
+from jaxsv.models.base import Model
+from jaxsv.runtime import warn_if_float32
+
+# What jax.random.key(0) holds, without compiling anything to find out.
+_DEFAULT_KEY = np.zeros(2, dtype=np.uint32)
 
 
-def price(model: Any, contract: Any, market: Any, method: Any = None, *, key: Any = None) -> Any:
-    method = sv.Fourier() if method is None else method
-    if reason := method.refusal(model, contract):
-        raise ValueError(reason)
-    key = jax.random.key(0) if key is None else key
-    return _estimate(method, method.plan(model, contract), model, contract, market, key)
+def price(
+    model: Model,
+    contract: Contract,
+    market: Market,
+    method: Method | None = None,
+    *,
+    key: jax.Array | None = None,
+) -> Estimate:
+    """The value today of a contract, with its standard error.
+
+    The call can be compiled, mapped and differentiated by JAX in the model, the contract and the
+    market. Invalid input raises a ValueError, or gives NaN where it is traced.
+
+    Args:
+        model: The model, with scalar parameters. Use `jax.vmap` for several.
+        contract: The contract. Its fields and the spot broadcast to the shape of the result.
+        market: The spot and rates.
+        method: How to price. By default the first that applies of `ClosedForm`, `Fourier`,
+            `Mixed` and `MonteCarlo`.
+        key: The JAX key of a simulation. By default `jax.random.key(0)`.
+
+    >>> model = sv.Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)
+    >>> call, market = sv.European(strike=100, maturity=1.0), sv.Market(spot=100, rate=0.05)
+    >>> exact, mixed = sv.price(model, call, market), sv.price(model, call, market, sv.Mixed())
+    >>> bool(abs(mixed.value - exact.value) < 4 * mixed.stderr)
+    True
+    """
+    method, key = checked_method(model, contract, market, method), checked_key(key)
+    estimate = _estimate(method, method.plan(model, contract), model, contract, market, key)
+    method.review(estimate)
+    return estimate
 
 
 @jax.jit
-def _estimate(method: Any, plan: Any, model: Any, contract: Any, market: Any, key: Any) -> Estimate:
+def _estimate(method: Method, plan: Any, *inputs: Any) -> Estimate:
+    run = checked_run(method, plan, *inputs)
+    extras = {"effective_paths": run.effective_paths, "paths": run.paths, "steps": run.steps}
+    return replace(pool(run.replicates), **extras)
+
+
+def checked_run(
+    method: Method, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
+) -> Run:
+    """The method's run, with NaN for its values and derivatives if any input is invalid."""
     run = method.run(plan, model, contract, market, key)
     valid = model.valid() & contract.valid() & market.valid()
-    return pool(run.replicates * jnp.where(valid, 1.0, jnp.nan))
+    return replace(run, replicates=run.replicates * jnp.where(valid, 1.0, jnp.nan))
+
+
+def checked_key(key: Any) -> Any:
+    if key is None:
+        return _DEFAULT_KEY
+    if jax.dtypes.issubdtype(getattr(key, "dtype", np.dtype(int)), jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(1), got {key!r}")
+    return key
+
+
+def checked_method(
+    model: Model, contract: Contract, market: Market, method: Method | None
+) -> Method:
+    """The method to use, once it and the three inputs are known to be sound and to fit."""
+    given = {Model: model, Contract: contract, Market: market, Method: method}
+    for kind, value in given.items():
+        if not isinstance(value, kind) and not (kind is Method and value is None):
+            name = kind.__name__.lower()
+            raise TypeError(f"{name} must be an instance of a jaxsv {name}, got {value!r}")
+    for part in (model, contract, market):
+        part.check()
+    model.require_scalars()
+    market.require_scalars("spot")
+    if 0 in contract.shape(market):
+        raise ValueError(f"there is nothing to price: the shape is {contract.shape(market)}")
+    warn_if_float32()
+
+    if method is not None and (reason := method.refusal(model, contract)) is None:
+        return method
+    able = [other for other in _candidates() if other.refusal(model, contract) is None]
+    if method is None and able:
+        return able[0]
+    names = " or ".join(dict.fromkeys(type(other).__name__ for other in able)) or "no other method"
+    job = f"{type(contract).__name__} under {type(model).__name__}"
+    if method is None:
+        raise ValueError(f"no method can price {job}")
+    raise ValueError(f"{type(method).__name__} cannot price {job}: {reason}. Use {names}.")
+
+
+def _candidates() -> list[Method]:
+    """The methods, best first."""
+    found = []
+    for name in ("ClosedForm", "Fourier", "Mixed", "MonteCarlo", "MixedPDE"):
+        try:
+            found.append(getattr(sv, name)())
+        except ImportError:
+            continue
+    return found

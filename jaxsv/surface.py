@@ -1,6 +1,7 @@
 """Quoted implied vols, with the market they were quoted in."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +9,14 @@ import numpy as np
 
 from jaxsv.fields import Checked, Real, as_real, broadcast_shape, parameter
 from jaxsv.market import Market
+
+
+class AtTheMoney(NamedTuple):
+    """Each expiry's vol at the forward, and its slope in log strike, in order of maturity."""
+
+    maturity: np.ndarray
+    vol: np.ndarray
+    skew: np.ndarray
 
 
 class Surface(Checked):
@@ -63,12 +72,25 @@ class Surface(Checked):
     @property
     def forward(self) -> jax.Array:
         """The forward of each quote."""
-        return self.market.forward(self.maturity)
+        return jax.jit(Market.forward)(self.market, self.maturity)
 
     @property
     def dropped(self) -> dict[str, int]:
         """How many quotes a reader left out, by reason."""
         return dict(self.drop_counts)
+
+    def at_the_money(self) -> AtTheMoney:
+        """The level and skew of each smile, by linear interpolation between its quotes."""
+        maturity, vol = np.asarray(self.maturity), np.asarray(self.vol)
+        moneyness = np.log(np.asarray(self.strike) / np.asarray(self.forward))
+        rows = []
+        for expiry in np.unique(maturity):
+            (quotes,) = np.nonzero(maturity == expiry)
+            quotes = quotes[np.argsort(moneyness[quotes])]
+            reach = 0.5 * np.median(vol[quotes]) * np.sqrt(expiry)
+            low, level, high = np.interp([-reach, 0, reach], moneyness[quotes], vol[quotes])
+            rows.append((expiry, level, (high - low) / (2 * reach)))
+        return AtTheMoney(*np.transpose(rows))
 
     def __len__(self) -> int:
         return len(self.vol)

@@ -17,30 +17,35 @@ class Option(Contract):
     kind: str = choice("call", "put")
 
     @property
-    def sign(self) -> float:
+    def sign(self) -> Real:
         """1 for a call and −1 for a put."""
         return 1.0 if self.kind == "call" else -1.0
 
 
 class Vanilla(Option):
-    """An option whose mean under a lognormal spot has a formula."""
+    """An option whose mean under a lognormal spot has a formula.
+
+    Its `side` is 1 for the call and −1 for the put at the same strike, whatever its own kind.
+    """
 
     def payoff(self, spot: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def lognormal_mean(self, log_forward: jax.Array, variance: jax.Array) -> jax.Array:
-        """The mean payoff, given the log of the spot's mean and the variance of its log."""
+    @staticmethod
+    def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
+        """The mean payoff of one unit, given the log of the spot's mean and its log's variance."""
         raise NotImplementedError
 
-    def _against_paths(self) -> "Vanilla":
-        return jax.tree.map(per_path, self)
+    def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
+        """The contract's mean payoff, by parity, from that of one unit of either side."""
+        raise NotImplementedError
 
     def fold(self, market: Market) -> Fold:
         def update(log_spot: jax.Array, move: Move) -> jax.Array:
             return jnp.where(move.within(self.maturity), move.after, log_spot)
 
         def value(log_spot: jax.Array) -> jax.Array:
-            payoff = self._against_paths().payoff(per_path(market.spot) * jnp.exp(log_spot))
+            payoff = jax.tree.map(per_path, self).payoff(per_path(market.spot) * jnp.exp(log_spot))
             return per_path(market.discount(self.maturity)) * payoff
 
         return Fold(0.0, update, value)
@@ -54,8 +59,10 @@ class Vanilla(Option):
 
         def value(state: tuple[jax.Array, ...]) -> jax.Array:
             mean, variance = state
+            wide = jax.tree.map(per_path, self)
             log_forward = per_path(jnp.log(market.spot)) + mean + variance / 2
-            payoff = self._against_paths().lognormal_mean(log_forward, variance)
+            unit = self.lognormal_mean(log_forward, wide.strike, variance, wide.sign)
+            payoff = wide.from_side(unit, wide.sign, jnp.exp(log_forward))
             return per_path(market.discount(self.maturity)) * payoff
 
         return Fold((0.0, 0.0), update, value)
@@ -77,8 +84,12 @@ class European(Vanilla):
     def payoff(self, spot: jax.Array) -> jax.Array:
         return jnp.maximum(self.sign * (spot - self.strike), 0.0)
 
-    def lognormal_mean(self, log_forward: jax.Array, variance: jax.Array) -> jax.Array:
-        return lognormal_option(log_forward, self.strike, variance, self.sign)
+    @staticmethod
+    def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
+        return lognormal_option(log_forward, strike, variance, side)
+
+    def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
+        return mean + jnp.where(side == self.sign, 0.0, self.sign * (forward - self.strike))
 
 
 class Digital(Vanilla):
@@ -96,5 +107,9 @@ class Digital(Vanilla):
     def payoff(self, spot: jax.Array) -> jax.Array:
         return self.cash * ((spot > self.strike) == (self.kind == "call"))
 
-    def lognormal_mean(self, log_forward: jax.Array, variance: jax.Array) -> jax.Array:
-        return self.cash * lognormal_digital(log_forward, self.strike, variance, self.sign)
+    @staticmethod
+    def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
+        return lognormal_digital(log_forward, strike, variance, side)
+
+    def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
+        return self.cash * jnp.where(side == self.sign, mean, 1 - mean)

@@ -1,26 +1,32 @@
 """What every method provides."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 
 from jaxsv.contracts.base import Contract
+from jaxsv.estimate import Estimate
 from jaxsv.fields import Checked
 from jaxsv.market import Market
 from jaxsv.models.base import Model
 
 
-class Run(NamedTuple):
+class Run(eqx.Module):
     """What a method computed.
 
     Attributes:
         replicates: Independent estimates of the price along the first axis; just one for a method
             that draws nothing. Their derivatives are replicates of the greeks.
         effective_paths: The effective sample size, where paths carry weights.
+        paths: The number of paths simulated.
+        steps: The number of time steps.
     """
 
     replicates: jax.Array
     effective_paths: jax.Array | None = None
+    paths: int | None = eqx.field(static=True, default=None)
+    steps: int | None = eqx.field(static=True, default=None)
 
 
 class Method(Checked):
@@ -39,3 +45,6 @@ class Method(Checked):
     ) -> Run:
         """Price, as a pure function that JAX can compile and differentiate twice."""
         raise NotImplementedError
+
+    def review(self, estimate: Estimate) -> None:
+        """Warn about a finished estimate, on the host. It may be traced, and then unreadable."""

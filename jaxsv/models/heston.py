@@ -1,19 +1,66 @@
 """Heston's model."""
 
-import jax
+from typing import ClassVar, Self
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Real, parameter
 from jaxsv.models.base import Model
+from jaxsv.models.riccati import heston_exponent
+from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.schemes.base import Scheme, SquareRootTerms
+from jaxsv.schemes.squared_gaussian import SquaredGaussian
+from jaxsv.surface import Surface
 
 
 class Heston(Model):
+    """dS = (r − q)S dt + √v S dW and dv = κ(θ − v)dt + ξ√v dB, with d⟨W, B⟩ = ρ dt.
+
+    Attributes:
+        v0: Today's variance.
+        kappa: κ, the speed of mean reversion.
+        theta: θ, the long-run variance.
+        xi: ξ, the volatility of the variance.
+        rho: ρ, the correlation of the variance with the spot.
+
+    >>> model = sv.Heston(v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9)
+    >>> print(f"{sv.price(model, sv.European(100, 1.0), sv.Market(100, rate=0.1)).value:.6f}")
+    12.331475
+    """
+
     v0: Real = parameter(0.0)
     kappa: Real = parameter(0.0)
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
     rho: Real = parameter(-1.0, 1.0)
 
-    def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
-        from jaxsv.models.riccati import heston_exponent
+    default_steps: ClassVar[int] = 32
+    schemes: ClassVar[tuple[type[Scheme], ...]] = (Scheme,)
 
+    @property
+    def feller_ratio(self) -> jax.Array:
+        """2κθ/ξ². Below 1, the variance reaches zero."""
+        return jnp.where(self.xi == 0, jnp.inf, jnp.divide(2 * self.kappa * self.theta, self.xi**2))
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        terms = SquareRootTerms(self.v0, self.kappa, self.theta, self.xi, self.rho)
+        return (scheme or SquaredGaussian()).square_root(terms, jnp.diff(times))
+
+    def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return heston_exponent(u, maturity, self.v0, self.kappa, self.theta, self.xi, self.rho)
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises √v0 and √θ together."""
+        v0, theta = ((safe_sqrt(v) + bump) ** 2 for v in (self.v0, self.theta))
+        return self.with_numbers(v0=v0, theta=theta)
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        smiles = surface.at_the_money()
+        skew = np.median(smiles.skew * np.sqrt(smiles.maturity))
+        rho = float(np.clip(5 * skew, -0.7, 0.7))
+        short, long = smiles.vol[0], smiles.vol[-1]
+        return cls(v0=short**2, kappa=3.0, theta=long**2, xi=2 * (short + long), rho=rho)

@@ -3,27 +3,16 @@
 `benchmarks/kernels.py` measures each against the JAX function that it replaces.
 """
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import special
 
+from jaxsv.numerics.fusion import computed_once
+from jaxsv.numerics.rationals import NORMAL_QUANTILE
 from jaxsv.numerics.safe import horner
-
-
-def fit_polynomial(
-    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, degree: int
-) -> Callable[[jax.Array], jax.Array]:
-    """The Chebyshev interpolant of a NumPy function on [low, high], as a JAX function."""
-    series = np.polynomial.Chebyshev.interpolate(function, degree, domain=[low, high])
-    coefficients = np.polynomial.chebyshev.cheb2poly(series.coef)[::-1]
-    offset, scale = map(float, series.mapparms())
-    return lambda x: horner(coefficients, x * scale + offset)
 
 
 @jax.custom_jvp
@@ -53,20 +42,12 @@ def uniform_from_bits(bits: jax.Array) -> jax.Array:
     return jnp.minimum(uniform, 1 - float(jnp.finfo(uniform.dtype).epsneg))
 
 
-@functools.cache
-def _quantile_ratio() -> Callable[[jax.Array], jax.Array]:
-    """The normal quantile over (2u − 1), which is smooth in t = √(2 − log 4u(1 − u))."""
-
-    def ratio(t: np.ndarray) -> np.ndarray:
-        centred = np.sqrt(-np.expm1(2 - t * t))
-        return -special.ndtri(np.exp(2 - t * t) / (2 + 2 * centred)) / centred
-
-    return fit_polynomial(ratio, math.sqrt(2), math.sqrt(2 + 31 * math.log(2)) + 1e-6, 20)
-
-
 def normal_from_bits(bits: jax.Array) -> jax.Array:
     """The normal quantile of `uniform_from_bits`. It reaches 6.3 deviations on either side."""
     upper = (bits >> 31).astype(bool)
-    tail = _half_uniform(jnp.where(upper, ~bits, bits))
-    size = (1 - 2 * tail) * _quantile_ratio()(jnp.sqrt(2 - fast_log(4 * tail * (1 - tail))))
-    return jnp.where(upper, size, -size)
+    half = _half_uniform(jnp.where(upper, ~bits, bits))
+    signed = computed_once(jnp.where(upper, half, -half))
+    tail = jnp.abs(signed)
+    w = -fast_log(4 * tail * (1 - tail))
+    numerator, denominator = (horner(polynomial, w) for polynomial in NORMAL_QUANTILE)
+    return jnp.where(signed > 0, 1 - 2 * tail, 2 * tail - 1) * numerator / denominator

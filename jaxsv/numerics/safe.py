@@ -8,6 +8,11 @@ import jax.numpy as jnp
 from jaxsv.fields import Real
 
 
+def tiny() -> float:
+    """A variance too small to matter, whose reciprocal can still be differentiated twice."""
+    return 1e-30 if jnp.result_type(float) == jnp.float64 else 1e-9
+
+
 def safe_sqrt(x: Real) -> jax.Array:
     """The root of max(x, 0), with a derivative of zero at zero. NaN stays NaN."""
     zero = x <= 0

@@ -1,15 +1,31 @@
 """What every scheme declares."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-from jaxsv.fields import Checked
+import jax
+
+from jaxsv.dynamics import Dynamics
+from jaxsv.fields import Checked, Real
+
+
+class SquareRootTerms(NamedTuple):
+    """dv = κ(θ − v)dt + ξ√v dB, and the correlation of B with the spot.
+
+    All but `v0` are numbers, or arrays with one entry a step.
+    """
+
+    v0: Real
+    kappa: Real
+    theta: Real
+    xi: Real
+    rho: Real
 
 
 class Scheme(Checked):
     """A way to take one time step.
 
     Attributes:
-        order: The weak order of convergence where the volatility stays clear of zero.
+        order: The weak order of convergence where the variance stays clear of zero.
         pathwise_gradient: Whether autodiff through its square-root step is sound. Where it is
             not, a derivative in the model's parameters or in time raises an error.
         martingale: Whether the discounted spot is exactly a martingale at any step size.
@@ -18,3 +34,7 @@ class Scheme(Checked):
     order: ClassVar[float]
     pathwise_gradient: ClassVar[bool]
     martingale: ClassVar[bool]
+
+    def square_root(self, terms: SquareRootTerms, dt: jax.Array) -> Dynamics:
+        """The dynamics of a square-root variance over steps of length `dt`."""
+        raise NotImplementedError

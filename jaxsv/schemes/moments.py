@@ -1,0 +1,63 @@
+"""Exact conditional moments of a square-root variance over one step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsv.numerics.safe import mean_decay
+from jaxsv.schemes.base import SquareRootTerms
+
+
+class Affine(NamedTuple):
+    """A function a + bv of the variance at the start of the step."""
+
+    intercept: jax.Array
+    slope: jax.Array
+
+    def __call__(self, v: jax.Array) -> jax.Array:
+        return self.intercept + self.slope * v
+
+
+class Moments(NamedTuple):
+    """Moments of the next variance v′, of I = ∫v dt and of N = ∫√v dB.
+
+    Their powers of ξ are divided out, so all stay accurate at ξ = 0, and at κ = 0.
+
+    Attributes:
+        mean: E v′.
+        integral: E I, which is also Var N.
+        next_covariance: Cov(N, v′)/ξ.
+        integral_covariance: Cov(N, I)/ξ.
+    """
+
+    mean: Affine
+    integral: Affine
+    next_covariance: Affine
+    integral_covariance: Affine
+
+    @classmethod
+    def of(cls, terms: SquareRootTerms, dt: jax.Array) -> "Moments":
+        x = terms.kappa * dt
+        third = mean_decay(x, 3)
+        second = 1 / 2 - x * third
+        first = 1 - x * second
+        decay, inflow = jnp.exp(-x), terms.theta * x
+        return cls(
+            mean=Affine(inflow * first, decay),
+            integral=Affine(inflow * dt * second, dt * first),
+            next_covariance=Affine(inflow * dt * (first - second), dt * decay),
+            integral_covariance=Affine(
+                inflow * dt**2 * (second - 2 * third), dt**2 * (first - second)
+            ),
+        )
+
+
+def mean_integrated_variance(v0: jax.Array, moments: Moments) -> jax.Array:
+    """The expectation of ∫v dt over each step, from today's variance."""
+
+    def advance(v: jax.Array, step: tuple[Affine, Affine]) -> tuple[jax.Array, jax.Array]:
+        return step[0](v), step[1](v)
+
+    return lax.scan(advance, jnp.asarray(v0, float), (moments.mean, moments.integral))[1]

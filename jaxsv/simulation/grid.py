@@ -1,0 +1,116 @@
+"""The time grid: a given number of steps, with every date of the contract on it."""
+
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.contracts.base import date_slack
+from jaxsv.fields import Real, is_traced
+from jaxsv.random.bridge import bridge_matrix
+
+# Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
+# block the draws are pseudo-random, so memory does not grow with the steps.
+MAX_BLOCKS = 64
+
+
+class Grid(eqx.Module):
+    """Where the steps lie between the dates. `times` places them, differentiably in the dates.
+
+    Where the dates are traced, their number of distinct values is unknown, so the grid ends in
+    steps of length zero. It gives the same paths as the grid of the same dates, untraced.
+
+    Attributes:
+        lower: For each time, the index of the date before it.
+        upper: The index of the date on or after it.
+        fraction: How far the time lies from the one to the other.
+        expiry_nodes: The index among the times of each distinct maturity, in order.
+        expiry_of: For each maturity, its place in `expiry_nodes`.
+        live: The number of steps before the padding.
+        block: The number of steps in a block.
+        bridge: From Sobol normals to the blocks' normals.
+    """
+
+    lower: Real
+    upper: Real
+    fraction: Real
+    expiry_nodes: Real
+    expiry_of: Real
+    live: Real
+    block: Real
+    bridge: Real
+
+    @property
+    def steps(self) -> int:
+        return len(self.fraction) - 1
+
+    def times(self, maturity: Real, *dates: Real | None) -> jax.Array:
+        """The times, from zero, for dates of the structure that the grid was planned on."""
+        joined = _join(jnp, maturity, dates)
+        return (1 - self.fraction) * joined[self.lower] + self.fraction * joined[self.upper]
+
+
+def plan_grid(steps: int, maturity: Real, *dates: Real | None) -> Grid:
+    """A grid of `steps` steps to the last maturity, and more only where dates lie closer than that.
+
+    Maturities share the steps by the root of time, since a short expiry needs finer steps than a
+    long one. Up to each maturity the steps are as even as the other `dates` allow.
+    """
+    if not is_traced((maturity, dates)):
+        return _plan(np, steps, maturity, dates)
+    return _plan(jnp, steps, *jax.lax.stop_gradient((maturity, dates)))
+
+
+def _join(xp: ModuleType, maturity: Real, dates: tuple[Real | None, ...]) -> Real:
+    """Zero, the other dates and the maturities in one list, none outside zero and the last."""
+    parts = [xp.zeros(1), *(xp.ravel(part) for part in (*dates, maturity) if part is not None)]
+    joined = xp.concatenate(parts)
+    last = xp.max(xp.asarray(maturity))
+    return xp.where(joined < 0, 0.0, xp.where(joined > last + date_slack(last), last, joined))
+
+
+def _distinct(xp: ModuleType, values: Real) -> tuple[Real, Real]:
+    """The indices of the distinct values in order, and each value's rank among them."""
+    order = xp.argsort(values, stable=True)
+    ordered = values[order]
+    is_new = xp.diff(ordered, prepend=-1.0) > date_slack(ordered)
+    rank = xp.cumsum(is_new) - 1
+    # Traced, the last distinct value is repeated up to the full length.
+    wanted = xp.minimum(xp.arange(rank[-1] + 1 if xp is np else len(values)), rank[-1])
+    return order[xp.searchsorted(rank, wanted)], rank[xp.argsort(order)]
+
+
+def _plan(xp: ModuleType, steps: int, maturity: Real, others: tuple[Any, ...]) -> Grid:
+    joined = _join(xp, maturity, others)
+    sources, rank = _distinct(xp, joined)
+    dates = joined[sources]
+    maturity_rank = rank[-np.size(maturity) :]
+    firsts, expiry_of = _distinct(xp, dates[maturity_rank])
+    expiry_rank = maturity_rank[firsts]
+
+    knots = xp.concatenate([xp.zeros(1), dates[expiry_rank]])
+    clock = xp.interp(dates, knots, xp.sqrt(knots / xp.maximum(knots[-1], 1e-30)))
+    # The offset keeps a date that falls halfway between two steps from hanging on rounding.
+    shares = xp.diff(xp.floor(steps * clock + 0.501).astype(int))
+    counts = xp.where(xp.diff(dates) > 0, xp.maximum(shares, 1), 0)
+    nodes = xp.concatenate([xp.zeros(1, dtype=int), xp.cumsum(counts)])
+    live = nodes[-1]
+
+    size = max(int(live), steps) if xp is np else steps + len(joined) - 2
+    index = xp.minimum(xp.arange(size + 1), live)
+    upper = xp.searchsorted(nodes, index)
+    lower = xp.maximum(upper - 1, 0)
+    block = xp.maximum(-(-live // MAX_BLOCKS), 1)
+    return Grid(
+        lower=sources[lower],
+        upper=sources[upper],
+        fraction=(index - nodes[lower]) / xp.maximum(nodes[upper] - nodes[lower], 1),
+        expiry_nodes=nodes[expiry_rank],
+        expiry_of=expiry_of.reshape(np.shape(maturity)),
+        live=live,
+        block=block,
+        bridge=bridge_matrix(xp, min(size, MAX_BLOCKS), -(-live // block)),
+    )
