@@ -2,6 +2,8 @@
 
 import functools
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ from jax import lax
 
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.vanilla import Digital, European
+from jaxsv.estimate import Estimate
 from jaxsv.fields import Real, concrete
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
@@ -46,7 +49,7 @@ class Fourier(Method):
         E[min(S, K)] = √(FK)/π ∫₀^∞ Re[exp(−iuk) φ(u − i/2)]/(u² + 1/4) du.
 
     The quadrature adapts to φ, and all strikes of an expiry share its nodes. The error is about
-    1e-14 of √(FK) in float64. A price that the quadrature cannot resolve is NaN.
+    1e-14 of √(FK) in float64. A price that the quadrature cannot resolve is NaN, with a warning.
 
     >>> model = sv.Heston(v0=0.04, kappa=4, theta=0.25, xi=1, rho=-0.5)
     >>> market = sv.Market(spot=100, rate=0.01, dividend=0.02)
@@ -56,9 +59,9 @@ class Fourier(Method):
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
         if not hasattr(model, "log_characteristic"):
-            return f"Fourier needs a characteristic function, and {type(model).__name__} has none"
+            return "the model has no log_characteristic"
         if not isinstance(contract, European | Digital):
-            return f"Fourier prices European and Digital, not {type(contract).__name__}"
+            return "it prices only European and Digital"
         return None
 
     def plan(self, model: Model, contract: Contract) -> Expiries | None:
@@ -67,32 +70,40 @@ class Fourier(Method):
         return None if maturity is None else _group(maturity.astype(float).tobytes())
 
     def run(self, plan: Any, model: Any, contract: Any, market: Market, key: jax.Array) -> Run:
-        shape = contract.shape(market)
-        if 0 in shape:
-            return Run(jnp.zeros((1, *shape)))
         strike, forward = jnp.asarray(contract.strike), market.forward(contract.maturity)
         free = strike == 0
-        k = jnp.broadcast_to(jnp.log(jnp.where(free, forward, strike) / forward), shape)
+        k = jnp.log(jnp.where(free, forward, strike) / forward)
+        k = jnp.broadcast_to(k, contract.shape(market))
         is_digital = isinstance(contract, Digital)
         weight = _digital_weight if is_digital else _european_weight
         integral, certain = _integrals(plan, model, weight, jnp.asarray(contract.maturity), k)
 
         # The integral gives P(S > K) for a digital, and otherwise E[min(S, K)]/F.
         scale = jnp.exp(-k / 2 if is_digital else k / 2)
-        value = scale * integral / math.pi
-        limit = (forward > strike) * 1.0 if is_digital else jnp.minimum(strike / forward, 1.0)
-        # A time value that is lost in rounding is zero, so no price leaves its bounds.
-        epsilon = jnp.finfo(k.dtype).eps
-        time_value = jnp.where(limit > 0, limit - value, value)
-        value = jnp.where(
-            free | certain | (time_value < _ROUNDINGS * epsilon * scale), limit, value
-        )
-        value *= jnp.where(certain | (scale < epsilon ** (-2 / 3)), 1.0, jnp.nan)
+        value = jnp.maximum(scale * integral / math.pi, 0.0)
         if is_digital:
+            time_value = jnp.where(forward > strike, 1 - value, value)
             mean = contract.cash * (value if contract.kind == "call" else 1 - value)
         else:
-            mean = forward * ((1.0 if contract.kind == "call" else strike / forward) - value)
+            time_value = jnp.minimum(strike / forward, 1.0) - value
+            mean = (forward if contract.kind == "call" else strike) - forward * value
+
+        # A time value that is lost in rounding is dropped, so that no price leaves its bounds.
+        epsilon = jnp.finfo(k.dtype).eps
+        settled = free | certain | (time_value < _ROUNDINGS * epsilon * scale)
+        mean = jnp.where(settled, contract.payoff(forward), mean)
+        mean *= jnp.where(certain | (scale < epsilon**-0.5), 1.0, jnp.nan)
         return Run((market.discount(contract.maturity) * mean)[None])
+
+    def review(self, estimate: Estimate) -> None:
+        value = concrete(estimate.value)
+        if value is not None and (failed := np.isnan(value).sum()):
+            warnings.warn(
+                f"Fourier could not reach its accuracy for {failed} of {value.size} prices, which "
+                "are NaN: the strike is too far from the forward, or the characteristic function "
+                "is not finite or oscillates without decaying. Use Mixed or MonteCarlo.",
+                stacklevel=3,
+            )
 
 
 def _european_weight(u: jax.Array) -> jax.Array:
@@ -104,18 +115,15 @@ def _digital_weight(u: jax.Array) -> jax.Array:
 
 
 def _integrals(
-    plan: Expiries | None, model: Any, weight: Any, maturity: jax.Array, k: jax.Array
+    plan: Expiries | None, model: Any, weight: Callable, maturity: jax.Array, k: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Lewis's integral for each k, and whether the spot at its maturity is certain."""
     # Axes along which the maturity varies go first, so that each of its elements has one row.
     varying = [k.ndim - maturity.ndim + axis for axis, n in enumerate(maturity.shape) if n > 1]
     moved = jnp.moveaxis(k, varying, range(len(varying)))
-    dates, rows, owner = maturity.ravel(), moved.reshape(maturity.size, -1), None
+    dates, rows = maturity.ravel(), moved.reshape(maturity.size, -1)
     if plan is not None:
-        dates, rows, owner = dates[plan.first], rows[plan.members], plan.owner
-        rows = rows.reshape(len(owner), -1)
-    else:
-        owner = slice(None)
+        dates, rows = dates[plan.first], rows[plan.members].reshape(len(plan.owner), -1)
 
     def exponent(u: jax.Array) -> jax.Array:
         return model.log_characteristic(lax.complex(u, jnp.full_like(u, -0.5)), dates[:, None])
@@ -126,6 +134,7 @@ def _integrals(
             result = result.reshape(plan.members.size, -1)[plan.place]
         return jnp.moveaxis(result.reshape(moved.shape), range(len(varying)), varying)
 
+    owner = slice(None) if plan is None else plan.owner
     integral, certain = fourier_integral(exponent, weight, len(dates), owner, rows)
     return restore(integral), restore(certain)
 

@@ -13,23 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxsv.fields import Domain, Real, as_real, broadcast_shape, require_option
+from jaxsv.fields import NON_NEGATIVE, POSITIVE, Real, as_real, broadcast_shape, require_option
 from jaxsv.numerics.fast import fast_log
 from jaxsv.numerics.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.safe import safe_sqrt
 
-# Mills' ratio is fitted for z ≥ −MILLS_REACH, in the variable 1/(z + _MILLS_SHIFT).
-MILLS_REACH = 1.0
-_MILLS_SHIFT = 5.0
-_MILLS_SCALE = 2 * (_MILLS_SHIFT - MILLS_REACH)
+# Mills' ratio is fitted for z ≥ −_MILLS_REACH, in the variable 1/(z + _MILLS_SHIFT).
+_MILLS_REACH = 1.0
+_MILLS_SHIFT = 6.0
+_MILLS_SCALE = 2 * (_MILLS_SHIFT - _MILLS_REACH)
 # The normal density underflows this many deviations out.
 _FAR = 40.0
 
 _DOMAINS = {
-    "forward": Domain(0.0, strict=True),
-    "strike": Domain(0.0),
-    "maturity": Domain(0.0),
-    "vol": Domain(0.0),
+    "forward": POSITIVE,
+    "strike": NON_NEGATIVE,
+    "maturity": NON_NEGATIVE,
+    "vol": NON_NEGATIVE,
 }
 
 
@@ -76,7 +76,7 @@ def nan_unless_valid(**numbers: Real) -> jax.Array:
 def black_price(forward: Real, strike: Real, deviation: Real, sign: Real) -> jax.Array:
     """`black` without checks, given the deviation σ√T and a sign: 1 for a call, −1 for a put."""
     d = deviation / 2 - log_distance(forward, strike) / deviation
-    reflected = d > MILLS_REACH
+    reflected = d > _MILLS_REACH
     tail = normal_pdf(d) * mills_bracket(d, deviation, reflected)
     share = jnp.where(reflected, 1 - tail, tail)
     worthless = (deviation == 0) | (strike == 0) | (d < -_FAR)
@@ -115,7 +115,7 @@ def mills_bracket(d: jax.Array, deviation: Real, reflected: jax.Array) -> jax.Ar
     """M(−d) − M(s − d), or M(d) + M(s − d) where `reflected`.
 
     Times φ(d), the first is the out-of-the-money price over its upper bound and the second is one
-    less that. The first argument of M must be at least −MILLS_REACH.
+    less that. The first argument of M must be at least −_MILLS_REACH.
     """
     near = 1 / (_MILLS_SHIFT + jnp.where(reflected, d, -d))
     far = 1 / (_MILLS_SHIFT + deviation - d)
@@ -139,5 +139,5 @@ def _mills_coefficients(double: bool) -> list[float]:
 
     # Many more points than coefficients average out the rounding of erfcx.
     points = np.polynomial.chebyshev.chebpts1(1000)
-    series = np.polynomial.chebyshev.chebfit(points, scaled_ratio(points), 23 if double else 11)
+    series = np.polynomial.chebyshev.chebfit(points, scaled_ratio(points), 25 if double else 12)
     return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()

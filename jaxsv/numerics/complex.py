@@ -100,7 +100,7 @@ complex_log1p.defjvps(lambda tangent, _, z: tangent * reciprocal(1 + z))
 
 
 def _angle(x: jax.Array, y: jax.Array) -> jax.Array:
-    """atan2(y, x). The angle is quartered, from the right half plane, until a series serves."""
+    """atan2(y, x). The angle, taken in the right half plane, is halved thrice for a series."""
     run = abs(x) + jnp.sqrt(x * x + y * y)
     run = run + jnp.sqrt(run * run + y * y)
     tangent = y / (run + jnp.sqrt(run * run + y * y))

@@ -23,10 +23,15 @@ from jaxsv.numerics.loops import bounded_while
 # A panel that starts at u is at most _STRETCH × (u + _OFFSET) wide.
 _STRETCH = 2.0
 _OFFSET = 0.4
+# Jumps of nearly one size make a function vanish and come back, so the integral ends only once a
+# panel that stretches this far has found nothing.
+_SCOUT = 8.0
 # Attempts at a panel, as the lengths of two nested loops.
-_ATTEMPTS = (24, 16)
+_ATTEMPTS = (32, 32)
+# The error of a phase, in units of its size times the precision's epsilon.
+_PHASE_ROUNDINGS = 16
 # A wave that turns less than this over half a panel is integrated by a power series.
-_SLOW_WAVE = 4.0
+_SLOW_WAVE = 6.0
 
 
 class _Rule(NamedTuple):
@@ -37,25 +42,26 @@ class _Rule(NamedTuple):
         to_legendre: From values at the nodes to Legendre coefficients.
         to_powers: From those, real parts first, to the six polynomials of `_against_wave`.
         tolerance: The size at which a panel's last coefficients no longer matter.
-        horizon: The u beyond which 1/u is lost to rounding.
+        blur: The integrand is tapered by exp(−(blur × u)²/2), which blurs k by this much. One
+            that never decays would otherwise be cut off, and its derivatives in k with it.
     """
 
     nodes: np.ndarray
     to_legendre: np.ndarray
     to_powers: np.ndarray
     tolerance: float
-    horizon: float
+    blur: float
 
 
 @functools.cache
 def _rule(double: bool) -> _Rule:
-    order, tolerance, horizon = (24, 1e-9, 1e15) if double else (16, 3e-5, 1e7)
+    order, tolerance, blur = (28, 2e-11, 1e-11) if double else (18, 1e-5, 1e-6)
     nodes = legendre.leggauss(order)[0]
     to_legendre = np.linalg.inv(legendre.legvander(nodes, order - 1)).T
     tables = np.array([_wave_integral(degree, order) for degree in range(order)])
     tables = np.concatenate([tables, 1j * tables])
     to_powers = np.stack([tables.real, tables.imag], 2).reshape(2 * order, -1)
-    return _Rule(nodes, to_legendre, to_powers, tolerance, horizon)
+    return _Rule(nodes, to_legendre, to_powers, tolerance, blur)
 
 
 def _wave_integral(degree: int, terms: int) -> np.ndarray:
@@ -117,30 +123,30 @@ def fourier_integral(
         u = centre + half * rule.nodes
         # The branch is always taken. Without it XLA copies the exponent into each of its readers.
         logs = lax.cond(unvmap_any(~done.all()), exponent, lambda u: 0j * u, u)
-        fixed = lax.stop_gradient(logs)
-        turn = (fixed[:, -1:].imag - fixed[:, :1].imag) / (2 * rule.nodes[-1])
+        flat = logs[:, -1:] == 0
+        logs -= (rule.blur * u) ** 2 / 2
+        left, right = lax.stop_gradient((logs[:, :1], logs[:, -1:]))
+        turn = (right.imag - left.imag) / (2 * rule.nodes[-1])
         values = complex_exp(logs - 1j * (turn * rule.nodes)) * (weight(u) * half)
         real, imag = matmul(values.real, rule.to_legendre), matmul(values.imag, rule.to_legendre)
 
-        tail = abs(real[:, -1:]) + abs(imag[:, -1:]) + abs(real[:, -2:-1]) + abs(imag[:, -2:-1])
-        rough = tail > rule.tolerance * abs(weight(centre)) * (centre + 1)
+        # A panel is tried again, narrower, if its last coefficients are more than rounding.
+        tail = sum(abs(part[:, n, None]) for part in (real, imag) for n in (-2, -1))
+        rounding = _PHASE_ROUNDINGS * jnp.finfo(u.dtype).eps * abs(right.imag) * jnp.exp(left.real)
+        rough = tail > (rule.tolerance + rounding) * abs(weight(centre)) * (centre + 1)
+        alive, scouting = logs.real > math.log(rule.tolerance / 100), stretch == _SCOUT
+        rough = jnp.where(scouting, alive.any(1, keepdims=True), rough)
         series = jnp.where(rough | done, 0.0, jnp.concatenate([real, imag], 1))
         powers = matmul(series, rule.to_powers).reshape(functions, 6, -1)
         real, imag = _against_wave(powers[owner], turn[owner] - frequency * half[owner])
         cosine, sine = cos_sin(frequency * centre[owner])
 
-        flat = fixed[:, -1:] == 0
-        spent = (fixed[:, -1:].real < math.log(rule.tolerance / 100)) | (start > rule.horizon)
-        done |= flat | (spent & ~rough)
-        return _Progress(
-            jnp.where(rough | done, start, centre + half),
-            jnp.where(
-                done, stretch, jnp.where(rough, stretch / 2, jnp.minimum(1.3 * stretch, _STRETCH))
-            ),
-            done,
-            flat,
-            total + real * cosine + imag * sine,
-        )
+        done |= flat | (scouting & ~rough)
+        grown = jnp.where(alive[:, -1:], jnp.minimum(1.3 * stretch, _STRETCH), _SCOUT)
+        resized = jnp.where(rough, jnp.minimum(stretch, _STRETCH) / 2, grown)
+        start = jnp.where(rough | done, start, centre + half)
+        total += real * cosine + imag * sine
+        return _Progress(start, jnp.where(done, stretch, resized), done, flat, total)
 
     zero, no = jnp.zeros((functions, 1)), jnp.zeros((functions, 1), bool)
     first = _Progress(zero, zero + _STRETCH, no, no, jnp.zeros_like(frequency))

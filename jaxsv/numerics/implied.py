@@ -41,7 +41,8 @@ def implied_vol(
         maturity: The time to expiry in years.
         kind: "call" or "put".
 
-    >>> print(sv.implied_vol([3.589108, 95], forward=100, strike=90, maturity=1, kind="put").round(6))
+    >>> vols = sv.implied_vol([3.589108, 95], forward=100, strike=90, maturity=1, kind="put")
+    >>> print(vols.round(6))
     [0.2 nan]
     """
     quote = checked_quote(kind, price=price, forward=forward, strike=strike, maturity=maturity)
@@ -62,12 +63,10 @@ def implied_deviation(price: Real, forward: Real, strike: Real, sign: Real) -> j
     """`implied_vol` without checks, as σ√T, given a sign: 1 for a call, −1 for a put."""
     intrinsic = jnp.maximum(sign * (forward - strike), 0.0)
     time_value, room = price - intrinsic, jnp.where(sign > 0, forward, strike) - price
-    share = jnp.minimum(time_value, room) / jnp.minimum(forward, strike)
-    precision = jnp.finfo(share.dtype)
-    share = jnp.maximum(share, precision.tiny)
-    deviation = _solve(log_distance(forward, strike), share, room < time_value)
+    gap, unit = jnp.minimum(time_value, room), jnp.minimum(forward, strike)
+    deviation = _solve(log_distance(forward, strike), gap, unit, room < time_value)
     # Forward less strike is rounded, so the intrinsic value is known only this well.
-    slack = jnp.where(intrinsic > 0, precision.eps * jnp.maximum(forward, strike), 0.0)
+    slack = jnp.where(intrinsic > 0, jnp.finfo(gap.dtype).eps * (forward + strike) / 2, 0.0)
     on_bound = jnp.where((time_value <= 0) & (time_value >= -slack), 0.0, jnp.nan)
     return jnp.where((time_value > 0) & (room > 0), deviation, on_bound)
 
@@ -85,16 +84,20 @@ def _implied_jvp(primals: tuple[Real, ...], tangents: tuple[Real, ...]) -> tuple
     return deviation, jnp.where(moves, unexplained, 0.0) / jnp.where(moves, vega, 1.0)
 
 
-def _solve(distance: jax.Array, share: jax.Array, reflected: jax.Array) -> jax.Array:
-    """The deviation at which φ(d) × `mills_bracket` equals `share`."""
+def _solve(distance: jax.Array, gap: jax.Array, unit: jax.Array, reflected: jax.Array) -> jax.Array:
+    """The deviation at which `unit` × φ(d) × `mills_bracket` equals `gap`."""
+    tiny = 16 * jnp.finfo(gap.dtype).tiny
+    share = jnp.maximum(gap / unit, tiny)
+    underflow = fast_log(jnp.maximum(tiny * unit / gap, 1.0))
 
     def improve(_: int, deviation: jax.Array) -> jax.Array:
         """Householder's step of fourth order. Derivatives are scaled by powers of the deviation."""
         z, half = distance / deviation, deviation / 2
         d = half - z
-        bracket = mills_bracket(d, deviation, reflected)
-        miss = fast_log(bracket / (_ROOT_TWO_PI * share)) - d * d / 2
-        slope = jnp.where(reflected, -deviation, deviation) / bracket
+        # Dividing once keeps XLA from compiling the bracket into each of its readers.
+        inverse = 1 / mills_bracket(d, deviation, reflected)
+        miss = underflow - d * d / 2 - fast_log(_ROOT_TWO_PI * share * inverse)
+        slope = jnp.where(reflected, -deviation, deviation) * inverse
         second = z * z - half * half - slope
         third = second * (second - slope) - 3 * z * z - half * half
         top = 6 * slope * slope - 3 * second * miss * slope
