@@ -1,0 +1,38 @@
+"""Lists of dates, as the path-dependent contracts check and read them."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.contracts.base import Move, reached
+from jaxsv.fields import Real
+
+
+def require_list(label: str, dates: Real | None) -> None:
+    if dates is not None and (np.ndim(dates) != 1 or np.size(dates) == 0):
+        raise ValueError(f"{label} must be a list of at least one time, got {dates}")
+
+
+def fixing_constraints(fixings: Real | None, maturity: Real) -> Iterator[tuple[Real, str]]:
+    if fixings is not None:
+        yield fixings[1:] > fixings[:-1], "fixings must increase, got {fixings}"
+        yield (
+            reached(maturity.max(initial=0.0), fixings[-1]),
+            "fixings must not lie after the maturity {maturity}, got {fixings}",
+        )
+
+
+def is_today(dates: Real) -> jax.Array:
+    return reached(jnp.zeros(()), dates)
+
+
+def ends_on(move: Move, dates: Real) -> jax.Array:
+    """Whether the move is the one that reaches each date. None reaches today."""
+    return reached(move.end, dates) & ~reached(move.start, dates)
+
+
+def postponed(dates: Real, delay: jax.Array) -> jax.Array:
+    """The dates `delay` later, but for today's, whose spot is already known."""
+    return dates + jnp.where(is_today(dates), 0.0, delay)
