@@ -292,7 +292,7 @@ def test_says_when_it_cannot_reach_its_accuracy():
 
 
 def test_refuses_a_model_without_a_characteristic_function():
-    assert "log_characteristic" in sv.Fourier().refusal(Model(), sv.European(100, 1))
+    assert "log_characteristic" in sv.Fourier().refusal(Model(), sv.European(100, 1), MARKET)
 
 
 @pytest.mark.filterwarnings("ignore:JAX is in float32")

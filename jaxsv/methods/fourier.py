@@ -57,7 +57,7 @@ class Fourier(Method):
     16.0701549170
     """
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         if not hasattr(model, "log_characteristic"):
             return "the model has no log_characteristic"
         if not isinstance(contract, European | Digital):

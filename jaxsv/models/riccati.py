@@ -71,7 +71,7 @@ def _solve(
     )
 
 
-def _series(b: jax.Array, c: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _series(b: jax.Array, c: jax.Array) -> tuple[Real, Real]:
     """D(1) and ∫D from six Taylor terms, where D′ = 1 − bD + cD² with b and c small."""
     t2 = b * (-1 / 2)
     t3 = (c - b * t2) * (1 / 3)

@@ -130,7 +130,7 @@ def mills_bracket(d: jax.Array, deviation: Real, reflected: jax.Array) -> jax.Ar
 
 
 @functools.cache
-def _mills_coefficients(double: bool) -> list[float]:
+def _mills_coefficients(double: bool) -> list[Real]:
     """(z + shift) M(z) as a polynomial on [−1, 1], highest power first."""
 
     def scaled_ratio(y: np.ndarray) -> np.ndarray:

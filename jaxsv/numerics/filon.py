@@ -76,11 +76,13 @@ def _wave_integral(degree: int, terms: int) -> np.ndarray:
         taylor[degree + 2 * n] = term
         term *= -(_SLOW_WAVE**2) / (2 * (n + 1) * (2 * degree + 2 * n + 3))
     series = chebyshev.cheb2poly(chebyshev.poly2cheb(taylor)[:terms])
-    n = np.arange(terms)
-    upper = 1j**n * [math.comb(degree + m, m) * math.perm(degree, m) / 2**m for m in range(terms)]
-    lower = upper * (-1.0) ** (degree + n)
-    series = 1j**degree * np.pad(series, (0, terms - len(series)))
-    return np.stack([series, -1j * (upper - lower), upper + lower])
+    orders = np.arange(terms)
+    # The derivatives of P at 1, times iⁿ, and likewise at −1.
+    at_one = [math.comb(degree + n, n) * math.perm(degree, n) / 2**n for n in range(terms)]
+    upper = 1j**orders * np.array(at_one)
+    lower = upper * (-1.0) ** (degree + orders)
+    slow = 1j**degree * np.pad(series, (0, terms - len(series)))
+    return np.stack([slow, -1j * (upper - lower), upper + lower])
 
 
 class _Progress(NamedTuple):
