@@ -1,5 +1,6 @@
 """Numbers, tenors and kinds of option, as people write them in a cell."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -13,6 +14,7 @@ from jaxsv.io.request import DAYS_A_YEAR, option
 
 # Text, or a number that a workbook or a DataFrame has already typed.
 Cell: TypeAlias = str | float
+Row: TypeAlias = Sequence[Cell]
 
 YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / DAYS_A_YEAR, "days": 1 / DAYS_A_YEAR}
 
@@ -114,16 +116,19 @@ def numbers(cells: Sequence[Cell], decimal: str | None, heading: str) -> np.ndar
                     f"separator: give the decimal mark with {option('decimal', ',')}"
                 )
 
-    def parse(cell: Cell) -> float:
-        if decimal != ",":
-            try:
-                return float(cell)
-            except ValueError:
-                pass
-        return number(cell, decimal)
+    spelled_out = functools.cache(lambda cell: number(cell, decimal))
 
-    values = np.array(each(parse, cells), dtype=float)
-    return np.where(np.isfinite(values), values, np.nan)
+    def parse(cell: Cell) -> float:
+        try:
+            if decimal != "," or not isinstance(cell, str):
+                return float(cell)
+            return spelled_out(cell) if "." in cell else float(cell.replace(",", "."))
+        except ValueError:
+            return spelled_out(cell)
+
+    values = np.fromiter(map(parse, cells), float, len(cells))
+    # Interactive Brokers writes the largest float for a missing value.
+    return np.where(np.abs(values) < 1e15, values, np.nan)
 
 
 def tenor(cell: Cell) -> float:
@@ -147,5 +152,7 @@ def sign(cell: Cell) -> float:
 
 def sign_named(line: str) -> float:
     """The sign of the one kind of option that a title speaks of, or 0."""
-    calls, puts = (re.search(f"(?<![a-z]){kind}s?(?![a-z])", line.lower()) for kind in ("call", "put"))
+    calls, puts = (
+        re.search(f"(?<![a-z]){kind}s?(?![a-z])", line.lower()) for kind in ("call", "put")
+    )
     return float(bool(calls)) - float(bool(puts))

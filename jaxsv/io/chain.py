@@ -1,6 +1,7 @@
 """Quotes as arrays of numbers, with a count of those left out."""
 
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Chain:
     def expiries(self) -> list[slice]:
         """The quotes of each maturity."""
         edges = [0, *(np.flatnonzero(np.diff(self["maturity"])) + 1), self.size]
-        return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+        return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def typical(self, role: str) -> np.ndarray:
         """The median of a role within each maturity, NaN where it has none."""

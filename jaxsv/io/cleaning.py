@@ -14,8 +14,9 @@ from jaxsv.surface import Surface
 
 # Vendors write vols outside these bounds where their own solver failed.
 _PLAUSIBLE_VOLS = 0.005, 10.0
-# Without bounds from the caller, strikes are kept to this many deviations at the money.
-WING = 6.0
+# Without bounds from the caller, an exchange's chain is cut at this many deviations at the money.
+# A file with few strikes an expiry was cut by its author.
+_WING, _FEW_STRIKES = 6.0, 30
 _BATCH = 4096
 
 _Source = tuple[str, ...]
@@ -28,25 +29,31 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     settle_price_unit(chain, request)
     source = _choose_source(chain, prices, request)
     headings = " and ".join(dict.fromkeys(repr(table[role].heading) for role in source))
-    request.note(f"Vols are {'implied from the prices in' if source == prices else 'from'} {headings}.")
+    request.note(
+        f"Vols are {'implied from the prices in' if source == prices else 'from'} {headings}."
+    )
     request.note("Quotes are treated as European.")
 
+    chain["paired"] = np.isin(np.arange(chain.size), pairs(chain, np.ones(chain.size)))
     _drop_unquoted(chain, source)
     _drop_duplicates(chain, request)
     market = settle_market(chain, request)
     _keep_maturities(chain, request)
     if source == prices:
-        _keep_out_of_the_money(chain)
+        _keep_out_of_the_money(chain, float(market.spot))
         _imply_vols(chain, request)
     else:
         chain["vol"], chain["bid"], chain["ask"] = chain["quote"], chain["low"], chain["high"]
         low, high = _PLAUSIBLE_VOLS
         chain.drop((chain["vol"] < low) | (chain["vol"] > high), "implausible vol")
-        _keep_out_of_the_money(chain)
+        _keep_out_of_the_money(chain, float(market.spot))
     chain.take(np.lexsort((chain["strike"], chain["maturity"])))
+    chain.drop(_repeats(chain, "maturity", "strike"), "duplicate")
     _keep_strikes(chain, request)
     moneyness = chain["strike"] / chain["forward"]
-    chain.drop(violations(moneyness, *(chain[c] for c in ("maturity", "vol", "bid", "ask"))), "arbitrage")
+    chain.drop(
+        violations(moneyness, *(chain[c] for c in ("maturity", "vol", "bid", "ask"))), "arbitrage"
+    )
     two_sided = len(source) == 2
     return Surface(
         chain["strike"],
@@ -132,11 +139,13 @@ def _keep_maturities(chain: Chain, request: Request) -> None:
             chain.drop(beyond(days, bound), f"{reason} {bound:g} days", advice)
 
 
-def _keep_out_of_the_money(chain: Chain) -> None:
+def _keep_out_of_the_money(chain: Chain, spot: float) -> None:
     """A file with one kind only has no other side to prefer, and keeps all its strikes."""
     if chain["sign"].min() < 0 < chain["sign"].max():
         wanted = np.where(chain["strike"] >= chain["forward"], 1, -1)
-        chain.drop(chain["sign"] != wanted, "in the money")
+        # Some files have already chosen one side of each strike, by the spot.
+        chosen = ~chain["paired"] & (chain["sign"] * (chain["strike"] - spot) >= 0)
+        chain.drop((chain["sign"] != wanted) & ~chosen, "in the money")
 
 
 def _imply_vols(chain: Chain, request: Request) -> None:
@@ -160,7 +169,10 @@ def _imply_vols(chain: Chain, request: Request) -> None:
             f"rates and the unit of the prices, or give {option('quotes', 'vols')} if they are vols"
         )
     chain.drop(unpriced, "arbitrage")
-    chain["bid"], chain["ask"] = np.minimum(chain["bid"], chain["vol"]), np.maximum(chain["ask"], chain["vol"])
+    chain["bid"], chain["ask"] = (
+        np.minimum(chain["bid"], chain["vol"]),
+        np.maximum(chain["ask"], chain["vol"]),
+    )
     low, high = _PLAUSIBLE_VOLS
     chain.drop((chain["vol"] < low) | (chain["vol"] > high), "implausible vol", "check the units")
 
@@ -175,7 +187,9 @@ def _call_vols(price: np.ndarray, strike: np.ndarray, maturity: np.ndarray) -> n
     if np.isnan(price).all():
         return price
     padding = (0, -len(price) % _BATCH)
-    columns = (np.pad(c, padding, mode="edge").reshape(-1, _BATCH) for c in (price, strike, maturity))
+    columns = (
+        np.pad(c, padding, mode="edge").reshape(-1, _BATCH) for c in (price, strike, maturity)
+    )
     return np.concatenate(list(map(np.asarray, map(_batch_vols, *columns))))[: len(price)]
 
 
@@ -186,12 +200,14 @@ def _keep_strikes(chain: Chain, request: Request) -> None:
         outside = (moneyness < low * (1 - 1e-12)) | (moneyness > high * (1 + 1e-12))
         chain.drop(outside, "outside the moneyness range", "it bounds strike over forward")
         return
+    if max(expiry.stop - expiry.start for expiry in chain.expiries()) <= _FEW_STRIKES:
+        return
     distance, vol = np.abs(np.log(moneyness)), chain["vol"]
     central = [np.median(vol[e][np.argsort(distance[e])[:3]]) for e in chain.expiries()]
     deviation = chain.spread_out(np.array(central)) * np.sqrt(chain["maturity"])
-    if np.any(far := distance > WING * deviation):
+    if np.any(far := distance > _WING * deviation):
         request.note(
-            f"Strikes beyond {WING:g} standard deviations are left out; "
+            f"Strikes beyond {_WING:g} standard deviations are left out; "
             f"{option('moneyness', 'LO HI')} sets other bounds."
         )
         chain.drop(far, "far wing")

@@ -9,7 +9,7 @@ from jaxsv.io.cells import Cell, is_number, number, sign, tenor, text
 from jaxsv.io.dates import read_date
 from jaxsv.io.headings import MARKET, PRICES, QUOTES, ROLES, Meaning, meaning
 from jaxsv.io.request import Request
-from jaxsv.io.symbols import read_symbols
+from jaxsv.io.symbols import is_symbol
 
 _SIDES = {"call": 1.0, "put": -1.0}
 _MAPPABLE = (*ROLES, "price", *(f"{side}_{role}" for side in _SIDES for role in (*QUOTES, "price")))
@@ -51,10 +51,6 @@ def _is_missing(cell: Cell) -> bool:
     return bool(re.match(r"(?i)#|(n[/.]?a\.?|nan|nat|null|none|<na>)$", text(cell)))
 
 
-def is_symbol(cell: Cell) -> bool:
-    return bool(read_symbols([cell])[0].kind)
-
-
 def _is_tenor(cell: Cell) -> bool:
     return tenor(cell) >= 0
 
@@ -77,7 +73,9 @@ def confirm(said: Meaning, cells: Sequence[Cell], beside_prices: bool) -> Meanin
     if mostly(sign, cells, 0.9) and role != "underlying":
         return Meaning("kind", doubt=0 if role == "kind" else 1)
     if role == "kind":
-        is_flag = mostly(lambda cell: text(cell).lower() in ("1", "0", "-1", "true", "false"), cells)
+        is_flag = mostly(
+            lambda cell: text(cell).lower() in ("1", "0", "-1", "true", "false"), cells
+        )
         if is_flag and (said.sign or mostly(lambda cell: text(cell) in ("1", "-1"), cells, 1.0)):
             return said._replace(sign=0.0)
         return said._replace(sign=0.0, doubt=2) if mostly(sign, cells, 0.3) else Meaning(None)

@@ -22,8 +22,8 @@ def settle_market(chain: Chain, request: Request) -> Market:
     moneyness = chain["strike"] / chain["forward"]
     if moneyness.min() > 2 or moneyness.max() < 0.5:
         raise ValueError(
-            f"the strikes, {chain['strike'].min():g} to {chain['strike'].max():g}, are nowhere near "
-            f"the spot of {spot:g}: check it, or give {option('unit', 'strike=UNIT')}"
+            f"the strikes, {chain['strike'].min():g} to {chain['strike'].max():g}, are nowhere "
+            f"near the spot of {spot:g}: check it, or give {option('unit', 'strike=UNIT')}"
         )
     dividend = rate - np.log(forward / spot) / maturity
     return Market(spot, _curve(maturity, rate), _curve(maturity, dividend))
@@ -73,7 +73,9 @@ def _range(rates: np.ndarray) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _rates(chain: Chain, maturity: np.ndarray, expiries: list[Pairs], request: Request) -> np.ndarray:
+def _rates(
+    chain: Chain, maturity: np.ndarray, expiries: list[Pairs], request: Request
+) -> np.ndarray:
     if np.isfinite(rate := _stated(chain, "rate", maturity, request)).all():
         return rate
     discount = chain.typical("discount")
@@ -98,15 +100,14 @@ def _forwards(
         request.note("Forwards are from the spot, the rates and the dividend yield given.")
         return spot * np.exp(carry * maturity), spot
     if np.isnan(forward).all():
-        carry = rate - _stated(chain, "dividend", maturity, request)
-        if spot > 0 and np.isfinite(carry).all() and (chain.has("rate") or request.rate is not None):
-            return spot * np.exp(carry * maturity), spot
         discount = np.exp(-rate * maturity)
         forward = np.array(list(map(fit_forward, expiries, discount)))
         origin = "from put-call parity"
         if np.isnan(forward).all():
-            return _carried(chain, maturity, rate, carry, request), spot
+            return _carried(chain, maturity, rate, request), spot
     request.note(f"Forwards are {origin}.")
+    if request.dividend is not None:
+        request.note("The dividend yield given is not used, since there is no spot to apply it to.")
     known = np.isfinite(forward)
     times, logs = maturity[known], np.log(forward[known])
     if not spot > 0:
@@ -127,9 +128,7 @@ def _forwards(
     return np.exp(inside + drift * np.maximum(maturity - times[-1], 0)), spot
 
 
-def _carried(
-    chain: Chain, maturity: np.ndarray, rate: np.ndarray, carry: np.ndarray, request: Request
-) -> np.ndarray:
+def _carried(chain: Chain, maturity: np.ndarray, rate: np.ndarray, request: Request) -> np.ndarray:
     """Forwards where nothing shows them but the spot."""
     spot = chain["level"][0]
     if not spot > 0:
@@ -137,11 +136,13 @@ def _carried(
             "the file has no spot, no forwards and no calls and puts to imply them from: "
             f"give the spot with {option('spot', 'S')}"
         )
-    if np.isfinite(carry).all():
-        return spot * np.exp(carry * maturity)
+    if np.isfinite(dividend := _stated(chain, "dividend", maturity, request)).all():
+        return spot * np.exp((rate - dividend) * maturity)
     underlying = chain.typical("spot")
     if request.spot is None and np.all(underlying > 0) and np.ptp(underlying) > 0.002 * spot:
         request.note("The underlying's price differs by expiry, and is taken as the forward.")
         return underlying
-    request.note(f"The file shows no dividend yield, so it is zero; {option('dividend', 'Q')} gives one.")
+    request.note(
+        f"The file shows no dividend yield, so it is zero; {option('dividend', 'Q')} gives one."
+    )
     return spot * np.exp(rate * maturity)

@@ -51,6 +51,7 @@ _MONTH_ONLY = [
         r"(?P<m>[01]?\d)[-/]" + _LONG_YEAR,
     )
 ]
+_TIME_OF_DAY = re.compile(r"(?<=\d)[ T]\d\d?:[-+:.\dZ]+(?: [A-Z]+)*$")
 _EXCEL_ZERO = datetime.date(1899, 12, 30).toordinal()
 _UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
 
@@ -67,7 +68,9 @@ def ordinal(year: str | int, month: str | int, day: str | int) -> float:
     year = int(year)
     year += 0 if year > 99 else 2000 if year < 80 else 1900
     try:
-        return datetime.date(year, MONTHS.get(str(month).lower()) or int(month), int(day)).toordinal()
+        return datetime.date(
+            year, MONTHS.get(str(month).lower()) or int(month), int(day)
+        ).toordinal()
     except ValueError:
         return math.nan
 
@@ -84,6 +87,11 @@ def weekday(day: float) -> float:
 
 def iso(day: float) -> str:
     return datetime.date.fromordinal(int(day)).isoformat()
+
+
+def without_time(cell: Cell) -> Cell:
+    """A cell less the time of day that ends it."""
+    return _TIME_OF_DAY.sub("", cell) if isinstance(cell, str) else cell
 
 
 def find_date(line: str) -> Reading | None:
@@ -115,7 +123,9 @@ def read_date(cell: Cell, *, serial: bool = True) -> Reading | None:
             if ordinal(1980, 1, 1) < day < ordinal(2100, 1, 1):
                 return Reading(day, day)
     for pattern in _MONTH_ONLY:
-        if (match := pattern.fullmatch(written)) and (day := third_friday(match["y"], match["m"])) > 0:
+        if (match := pattern.fullmatch(written)) and (
+            day := third_friday(match["y"], match["m"])
+        ) > 0:
             return Reading(day, day, month_only=True)
     return None
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsv.io.cells import Cell, is_number, number, sign_named, tenor, text
+from jaxsv.io.cells import Cell, Row, is_number, number, sign_named, tenor, text
 from jaxsv.io.columns import confirm, meanings, mostly
 from jaxsv.io.dates import read_date
 from jaxsv.io.headings import MARKET, Meaning, meaning
-from jaxsv.io.lists import SEARCHED_ROWS, Row
+from jaxsv.io.lists import SEARCHED_ROWS
 from jaxsv.io.request import Request, option
 from jaxsv.io.sheets import Sheet
 from jaxsv.io.table import Column, Table, column_of
@@ -24,19 +24,31 @@ def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
     rows = sheet.rows
     for start in range(min(len(rows) - 1, SEARCHED_ROWS)):
         header = list(rows[start])
-        below = next((row for row in rows[start + 1 : start + 4] if any(map(text, row))), [])
-        if len(below) == len(header) + 1 and text(below[-1]) and _is_label(header[0]):
+        following = (row for row in rows[start + 1 : start + 10] if any(map(_is_label, row)))
+        below = next((row for row in following if not _margin(row)), [])
+        if header and len(below) == len(header) + 1 and text(below[-1]) and _is_label(header[0]):
             header.insert(0, "")  # R and aligned text leave out the corner
-        across = [j for j, cell in enumerate(header) if j and _is_label(cell)]
-        if _is_axis([_label(header[j]) for j in across]) and _holds_values(below, across):
-            above = " ".join(text(cell) for row in rows[:start] for cell in row)
-            if any(_DELTA.search(text(cell)) for cell in [*header, *column_of(rows[start:], 0)[:30]]):
-                raise ValueError("the grid is quoted by delta: only strikes and moneyness are read")
-            if table := _unfold(header, across, rows[start + 1 :], f"{sheet.name} {above}", request):
-                titles.read(rows[:start], sheet.delimiter)
-                titles.read([row for row in rows[-10:] if not _holds_values(row, across)], "")
-                return table
+        # The first cell is the corner, whatever it holds, unless the rows are labelled elsewhere.
+        first = 0 if header and meaning(header[-1]).role in (*_STRIKES, *_TIMES) else 1
+        across = [j for j, cell in enumerate(header) if j >= first and _is_label(cell)]
+        if not (_is_axis([_label(header[j]) for j in across]) and _holds_values(below, across)):
+            continue
+        previous = next((row for row in reversed(rows[:start]) if any(map(text, row))), [])
+        if first and _is_label(header[0]) and sum(map(bool, map(text, previous))) > len(across):
+            continue  # a row in the middle of some other table
+        if is_by_delta([header, column_of(rows[start : start + 30], 0)]):
+            return None
+        above = " ".join(text(cell) for row in rows[:start] for cell in row)
+        if table := _unfold(header, across, rows[start + 1 :], f"{sheet.name} {above}", request):
+            titles.read(rows[:start], sheet.delimiter)
+            titles.read([row for row in rows[-10:] if not _holds_values(row, across)], "")
+            return table
     return None
+
+
+def is_by_delta(rows: Sequence[Row]) -> bool:
+    """Whether the labels of a grid are deltas, as in currency markets."""
+    return any(_DELTA.search(text(cell)) for row in rows for cell in row)
 
 
 def _label(cell: Cell) -> Cell:
@@ -66,6 +78,12 @@ def _is_axis(labels: Sequence[Cell]) -> bool:
     return False
 
 
+def _margin(row: Row) -> str | None:
+    """The role of a row that holds forwards, rates or the like instead of vols."""
+    role = meaning(row[0]).role if row and not _is_label(row[0]) else None
+    return role if role in MARKET else None
+
+
 def _holds_values(row: Row, across: Sequence[int]) -> bool:
     filled = [row[j] for j in across if j < len(row) and is_number(row[j])]
     return bool(filled) and any(_is_label(cell) for j, cell in enumerate(row) if j not in across)
@@ -78,7 +96,7 @@ def _unfold(
     body = []
     margins = {}
     for row in rows:
-        if row and (role := meaning(row[0]).role) in MARKET and not _is_label(row[0]):
+        if role := _margin(row):
             margins[role] = row
         elif _holds_values(row, across):
             if [text(row[j]) for j in across if j < len(row)] == [text(header[j]) for j in across]:
@@ -94,7 +112,14 @@ def _unfold(
     down = _row_axis(beside, body)
     if down is None:
         return None
-    side, top = [_label(cell) for cell in column_of(body, down)], [_label(header[j]) for j in across]
+    if len(set(column_of(body, down))) < 0.7 * len(body) and not any(
+        said.role == "date" for said in beside.values()
+    ):
+        return None  # labels that repeat belong to a list
+    side, top = (
+        [_label(cell) for cell in column_of(body, down)],
+        [_label(header[j]) for j in across],
+    )
     corner = text(header[down])
     strikes_down = _strikes_run_down(side, top, corner, beside[down], request)
 
@@ -106,7 +131,9 @@ def _unfold(
     is_moneyness = "moneyness" in said or re.search(r"(?i)moneyness|\bK/[SF]\b", above)
     strike_heading = said.get("moneyness", said.get("strike", ""))
     if is_moneyness and "moneyness" not in said:
-        strike_heading = "forward moneyness" if re.search(r"(?i)K/F|forward m", above) else "moneyness"
+        strike_heading = (
+            "forward moneyness" if re.search(r"(?i)K/F|forward m", above) else "moneyness"
+        )
     unit = re.search(r"(?i)\b(?:days|months|years|weeks)\b", above)
     time_heading = said.get("maturity", "") if meaning(corner).unit or not unit else unit[0]
     is_dated = mostly(read_date, times[:200])
@@ -119,6 +146,8 @@ def _unfold(
     for j, column in beside.items():
         if j != down and column.role in (*MARKET, *_TIMES):
             table.setdefault(column.role, Column(text(header[j]), spread(column_of(body, j))))
+        elif j != down and mostly(is_number, column_of(sample, j)) and j > across[0]:
+            request.note(f"Column {j + 1}, headed {text(header[j])!r}, was passed over.")
     for role, row in margins.items():
         cells = [row[j] if j < len(row) else "" for j in across]
         if any(cells):

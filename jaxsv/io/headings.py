@@ -105,7 +105,8 @@ def words(heading: Cell) -> list[str]:
         if run.lower() in _CONCEPTS:
             parts = [run]
         for part in map(str.lower, parts):
-            found += _unglue(part) or [part]
+            sided = part[0] in "cp" and part[1:4] in ("bid", "ask", "mid") and _unglue(part[1:])
+            found += [part[0], *sided] if sided else _unglue(part) or [part]
     return found
 
 

@@ -3,15 +3,18 @@
 import itertools
 from typing import NamedTuple
 
-from jaxsv.io.cells import Cell, decimal_mark, text
+from jaxsv.io.cells import Cell, decimal_mark, is_number, text
 from jaxsv.io.columns import positions
-from jaxsv.io.grids import read_grid
+from jaxsv.io.grids import is_by_delta, read_grid
+from jaxsv.io.headings import meaning
 from jaxsv.io.lists import SEARCHED_ROWS, read_list
 from jaxsv.io.request import Request, option
 from jaxsv.io.sheets import Sheet
-from jaxsv.io.symbols import read_symbols
+from jaxsv.io.symbols import read_symbol
 from jaxsv.io.table import Column, Table, stack
 from jaxsv.io.titles import Titles
+
+_SHOWN = ("strike", "expiry", "maturity", "date", "forward", "rate")
 
 
 class Document(NamedTuple):
@@ -43,6 +46,9 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
         names = ", ".join(repr(sheet.name) for sheet in used)
         request.note(f"Quotes are from the sheets {names}; {option('sheet', 'NAME')} picks one.")
     table = stack(tables)
+    named = [role for role in _SHOWN if role in table and table[role].heading]
+    if named and "grid" not in table:
+        request.note(f"Read {', '.join(f'{role} from {table[role].heading!r}' for role in named)}.")
     return Document(table, titles.facts, request.decimal or _decimal(table, used[0].delimiter))
 
 
@@ -50,10 +56,10 @@ def _open_symbols(table: Table) -> Table:
     """Add what the option symbols say, where no column says it."""
     if "symbol" in table:
         heading, cells = table.pop("symbol")
-        terms = zip(*read_symbols(cells), strict=True)
-        for role, values in zip(("root", "expiry", "kind", "strike"), terms, strict=True):
-            column = Column(heading or "the symbols", list(values))
-            if role == "kind" and all(values):
+        terms = list(map(read_symbol, cells))
+        for index, role in enumerate(("root", "expiry", "kind", "strike")):
+            column = Column(heading or "the symbols", [term[index] for term in terms])
+            if role == "kind" and all(column.cells):
                 table[role] = column
             table.setdefault(role, column)
     return table
@@ -71,12 +77,14 @@ def _why_not(sheets: list[Sheet], request: Request) -> str:
         return "the file is empty"
     widest = max(rows, key=len)
     shown = ", ".join(repr(text(cell)[:24]) for cell in widest[:12])
-    if len(rows) == 1:
-        return f"the file has one row and no quotes under it: {shown}"
+    if widest is rows[-1] and not any(map(is_number, widest)):
+        return f"there are no quotes under the headings {shown}"
+    if is_by_delta(rows) and not any(meaning(cell).role == "strike" for cell in widest):
+        return "the vols seem to be by delta, and only strikes and moneyness can be read"
     for wanted in request.columns.values():
         if not any(positions(row, wanted) for row in rows):
             return f"there is no column {wanted!r} among {shown}"
     return (
-        f"found no strikes with prices or vols, and no grid of vols, in a table that starts {shown}: "
+        f"found no strikes with prices or vols, and no grid of vols, under {shown}: "
         f"name the columns with {option('column', 'strike=HEADING')}"
     )

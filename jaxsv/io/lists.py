@@ -1,21 +1,22 @@
 """The layouts with a strike a row: one quote, or a call and a put side by side."""
 
+import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 
-from jaxsv.io.cells import Cell, each, is_number, sign_named, text
-from jaxsv.io.columns import confirm, is_symbol, meanings, plain, positions
-from jaxsv.io.dates import find_date, read_date
-from jaxsv.io.headings import PRICES, QUOTES, Meaning
+from jaxsv.io.cells import Cell, Row, each, is_number, sign, sign_named, text
+from jaxsv.io.columns import confirm, meanings, plain, positions
+from jaxsv.io.dates import read_date
+from jaxsv.io.headings import PRICES, QUOTES, Meaning, meaning
 from jaxsv.io.request import Request
 from jaxsv.io.sheets import Sheet
+from jaxsv.io.symbols import is_symbol
 from jaxsv.io.table import Column, Table, column_of
 from jaxsv.io.titles import Titles
 
 SEARCHED_ROWS = 100
-
-Row = Sequence[Cell]
 
 
 def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
@@ -42,37 +43,43 @@ def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
 
 
 class _Section:
-    """The expiry and the kind that the latest title row gave to the rows under it."""
+    """The expiry and the kind that the sheet's name or the latest title gave to the rows below.
+
+    A bare date over the first table is the quote date, unless more like it follow. Until then it
+    waits in `undecided`.
+    """
 
     def __init__(self, sheet_name: str, above: Sequence[Row], titles: Titles) -> None:
         self.titles = titles
-        self.expiry: Cell = sheet_name if read_date(sheet_name, serial=False) else ""
         self.kind = ""
-        self._read_kind(sheet_name)
-        for row in above:
-            self.read(row)
-        if len({find_date(_line(row)) for row in above} - {None}) < 2 and not self._names(above):
-            # A lone date over the first table is the quote date, unless others like it follow.
-            self.first_date, self.expiry = self.expiry, ""
-            if read_date(sheet_name, serial=False):
-                self.expiry = sheet_name
-        else:
-            self.first_date = ""
+        for row in [[sheet_name], *above]:
+            self._read_kind(row)
+        stated = self._dates(above)
+        self.expiry = stated.get(
+            "expiry", sheet_name if read_date(sheet_name, serial=False) else ""
+        )
+        self.undecided = "" if self.expiry else self._dates(above[-2:]).get("day", "")
 
-    def _names(self, above: Sequence[Row]) -> bool:
-        return bool(above) and "expiry" in self.titles.facts
-
-    def _read_kind(self, line: str) -> None:
-        self.kind = {1.0: "call", -1.0: "put"}.get(sign_named(line), self.kind)
-
-    def read(self, row: Row) -> None:
-        self._read_kind(line := _line(row))
+    def _dates(self, rows: Sequence[Row]) -> dict[str, Cell]:
         stated = Titles()
-        stated.read([row], "")
-        if expiry := stated.facts.get("expiry", stated.facts.get("day")):
-            self.expiry = expiry
-        elif "date" in stated.facts and line:
+        stated.read(rows, "")
+        if "date" in stated.facts:
             self.titles.facts.setdefault("date", stated.facts["date"])
+        return stated.facts
+
+    def _read_kind(self, row: Row) -> None:
+        self.kind = {1.0: "call", -1.0: "put"}.get(sign_named(_line(row)), self.kind)
+
+    def read(self, row: Row, earlier: list[Cell]) -> None:
+        """Take in a title, and settle the expiry of the `earlier` quotes if it was undecided."""
+        self._read_kind(row)
+        stated = self._dates([row])
+        if expiry := stated.get("expiry", stated.get("day")):
+            if self.undecided and earlier:
+                earlier[:] = [self.undecided] * len(earlier)
+                if self.titles.facts.get("day") == self.undecided:
+                    del self.titles.facts["day"]
+            self.expiry, self.undecided = expiry, ""
 
 
 def _line(row: Row) -> str:
@@ -85,12 +92,17 @@ def _is_data(row: Row, request: Request) -> bool:
 
 
 def _header(rows: Sequence[Row], index: int) -> list[Cell]:
-    """A row's cells, with those that a merged heading leaves blank taken from the row above."""
-    above = rows[index - 1] if index else []
-    merged = len(above) == len(rows[index]) and sign_named(_line(above)) == 0
-    if not (merged and "call" in _line(above).lower()):
-        return list(rows[index])
-    return [cell if text(cell) else upper for cell, upper in zip(rows[index], above, strict=True)]
+    """A row's headings, completed from the row above where a header has two rows."""
+    row, above = list(rows[index]), list(rows[index - 1]) if index else []
+    above += [""] * (len(row) - len(above))
+    if re.search(r"\d", _line(above)) or not any(map(str.isalpha, _line(row))):
+        return row
+    if any(map(sign, above)):  # "Strike" merged over both rows, beside "Calls" over "Bid", "Ask"
+        return [cell if text(cell) else upper for cell, upper in zip(row, above, strict=False)]
+    if any(map(sign, row)) and sum(meaning(cell).role in QUOTES for cell in above) >= 2:
+        spread = itertools.accumulate(above, lambda left, cell: cell if text(cell) else left)
+        return [f"{upper} {cell}".strip() for cell, upper in zip(row, spread, strict=False)]
+    return row
 
 
 def _is_header(rows: Sequence[Row], index: int, request: Request) -> bool:
@@ -133,13 +145,9 @@ def _body(
             if not any(row):
                 continue
             if sum(map(is_number, row)) < 2:
-                if row != header and _is_header(rows, index, request):
+                if list(row) != header and _is_header(rows, index, request):
                     return body, expiries, kinds, index
-                if row != header:
-                    section.read(row)
-                if section.first_date and section.expiry and not any(expiries):
-                    expiries = [section.first_date] * len(expiries)
-                    section.titles.facts.pop("day", None)
+                section.read(row, expiries)
                 continue
         if len(row) > len(header) and sheet.delimiter and any(map(text, row[len(header) :])):
             raise ValueError(
@@ -158,6 +166,11 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
     sample = body[:: 1 + len(body) // 60]
     priced = any(m.role in PRICES for m in said)
     said = [confirm(m, column_of(sample, j), priced) for j, m in enumerate(said)]
+    for j, m in enumerate(said):
+        # A price that is the same in every row is the underlying's, or a placeholder.
+        is_guess = m.role in ("mid", "last") and m.doubt > -math.inf
+        if is_guess and len(sample) > 5 and len(set(column_of(sample, j))) == 1:
+            said[j] = Meaning("spot", doubt=3) if m.concepts == {"price"} else Meaning(None)
     said = _pair_up(header, banner, said, request)
     signs = {m.sign for m in said if m.role in QUOTES}
     if 0.0 in signs and len(signs) < 3:
@@ -178,7 +191,7 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
             _date_as_expiry(table)
         for role in {"expiry", "maturity"} & set(table):
             _fill_down(table[role].cells)
-        if table:
+        if not table.keys().isdisjoint(("strike", "moneyness", "symbol")):
             tables.append(table)
     return tables
 
@@ -194,7 +207,9 @@ def _pair_up(header: Row, banner: Row, said: list[Meaning], request: Request) ->
     names = [plain(heading) for heading in header]
     counts = Counter(names)
     twice = [j for j, m in enumerate(said) if m.role and not m.sign and counts[names[j]] == 2]
-    labels = [label for row in (banner, header) for label in map(sign_named, map(text, row)) if label]
+    labels = [
+        label for row in (banner, header) for label in map(sign_named, map(text, row)) if label
+    ]
     if not any(said[j].role in QUOTES for j in twice):
         return said
     left = labels[0] if len(set(labels)) == 2 else 1.0

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxsv.io.cells import YEARS_IN, each, numbers, tenor
-from jaxsv.io.chain import Chain
-from jaxsv.io.dates import Calendar, find_date, iso, weekday
+from jaxsv.io.chain import Chain, median
+from jaxsv.io.dates import Calendar, find_date, iso, weekday, without_time
 from jaxsv.io.headings import meaning
 from jaxsv.io.layout import Document
 from jaxsv.io.request import DAYS_A_YEAR, Request, option
@@ -16,6 +16,8 @@ from jaxsv.io.table import Column
 def read_maturities(chain: Chain, document: Document, name: str, request: Request) -> None:
     """Set each quote's "maturity", and mark as "other_day" those quoted on another date."""
     table, facts = document.table, document.facts
+    for role in {"date", "traded"} & set(table):  # times of day would make every cell distinct
+        table[role] = table[role]._replace(cells=list(map(without_time, table[role].cells)))
     dated = [table[role].cells for role in ("expiry", "section", "date") if role in table]
     written = [facts[role] for role in ("date", "day", "expiry") if role in facts]
     calendar = Calendar([*(cell for cells in dated for cell in cells), *written], request)
@@ -56,16 +58,21 @@ def _expiries(
     document: Document, calendar: Calendar, name: str, size: int, request: Request
 ) -> np.ndarray:
     table = document.table
-    if "section" in table and "expiry" in table:
-        # Rows may abbreviate, as "Mar 17", the date that the title over them gives in full.
-        if not any(find_date(str(cell)) for cell in table["expiry"].cells[:50]):
-            return calendar.days(table["section"].cells)
     if "expiry" in table:
-        return calendar.days(table["expiry"].cells)
+        # Rows may abbreviate, as "Mar 17", the date that the title over them gives in full.
+        in_full = any(find_date(str(cell)) for cell in table["expiry"].cells[:50])
+        return calendar.days(
+            table["expiry" if in_full or "section" not in table else "section"].cells
+        )
     if request.expiry is not None:
         return np.full(size, calendar.given("expiry", request.expiry))
     if "section" in table:
         return calendar.days(table["section"].cells)
+    if "traded" in table and request.date is not None:
+        days = calendar.days(table["traded"].cells)
+        if median(days) > calendar.given("date", request.date):
+            request.note(f"{table['traded'].heading!r} lies ahead, so it is taken as the expiry.")
+            return days
     if find_date(name) and request.date is not None:
         day = calendar.day(name)
         if day > calendar.given("date", request.date):
@@ -81,26 +88,26 @@ def _stated_day(
     document: Document, calendar: Calendar, expiry: np.ndarray, request: Request
 ) -> float:
     stated = document.facts.get("date", document.facts.get("day"))
-    if stated is not None and (day := calendar.day(stated)) > 0:
-        friday = day - (weekday(day) - 4)
-        # A weekend download that still lists Friday's expiry holds Friday's closing quotes.
-        if friday < day and friday in expiry:
-            request.note(f"The file is dated {iso(day)}, a weekend, and holds Friday's quotes.")
-            return friday
-        return day
-    if "traded" in document.table:
-        cells = [str(cell).split("T")[0][:12] if str(cell)[4:5] == "-" else cell
-                 for cell in document.table["traded"].cells]  # fmt: skip
-        days = Calendar(cells, request).days(cells)
-        if np.any(days > 0):
+    day = math.nan if stated is None else calendar.day(stated)
+    if "date" not in document.facts and "traded" in document.table:
+        latest = np.fmax.reduce(calendar.days(document.table["traded"].cells))
+        if latest > 0 and not day >= latest - 1:  # no trade comes after the quotes
             request.note(
                 "The file has no quote date, so that of its latest trade was taken; "
                 f"{option('date', 'DATE')} gives another."
             )
-            return np.nanmax(days)
-    raise ValueError(
-        f"the file has expiry dates but no quote date: give it with {option('date', 'YYYY-MM-DD')}"
-    )
+            return latest
+    if not day > 0:
+        raise ValueError(
+            "the file has expiry dates but no quote date: "
+            f"give it with {option('date', 'YYYY-MM-DD')}"
+        )
+    friday = day - (weekday(day) - 4)
+    # A weekend download that still lists Friday's expiry holds Friday's closing quotes.
+    if friday < day and friday in expiry:
+        request.note(f"The file is dated {iso(day)}, a weekend, and holds Friday's quotes.")
+        return friday
+    return day
 
 
 def _years(column: Column, decimal: str | None, request: Request) -> np.ndarray:
@@ -112,7 +119,7 @@ def _years(column: Column, decimal: str | None, request: Request) -> np.ndarray:
     if unit is None:
         unit = _guess_unit(np.unique(counts[np.isfinite(counts)]), column.heading)
         request.note(
-            f"Maturities are taken to be in {unit}; {option('unit', 'maturity=UNIT')} says otherwise."
+            f"Maturities are read as {unit}; {option('unit', 'maturity=UNIT')} says otherwise."
         )
     elif unit == "days":
         request.note("Maturities are calendar days over 365.")

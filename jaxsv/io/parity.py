@@ -1,4 +1,4 @@
-"""Forwards and discount factors from put-call parity: call − put = discount × (forward − strike)."""
+"""Forwards and rates from put-call parity: call − put = discount × (forward − strike)."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,8 @@ _MOST_PAIRS = 60
 # How far a rate is expected to lie from zero, and one expiry's from that of the others.
 _RATE_SPREAD = 0.05
 _TERM_SPREAD = 0.005
+# How far the spreads may bias a discount factor.
+_TILT = 0.001
 _TUKEY = 4.685
 _MAD_TO_DEVIATION = 1.4826
 
@@ -59,8 +61,16 @@ def _discount(pairs: Pairs) -> tuple[float, float]:
         level = np.average(gap - slope * strike, weights=weights)
     freedom = np.count_nonzero(weights) - 2
     variance = weights @ (gap - level - slope * strike) ** 2 / freedom
-    # A few ticks can fall on a line by chance, so the error of a small sample is widened.
-    return -slope, np.sqrt(variance / leverage) * (1 + 8 / freedom)
+    # Rounded prices can fall on a line by chance, and spreads that widen in the money tilt it.
+    error = np.sqrt(max(variance, _tick(gap) ** 2 / 6 * weights.mean()) / leverage)
+    return -slope, error * (1 + 8 / freedom) + min(4 * error, _TILT)
+
+
+def _tick(prices: np.ndarray) -> float:
+    """The coarsest usual step of which all the prices are multiples, or zero."""
+    steps = np.array([0.5, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001])
+    counts = prices[:, None] / steps
+    return float(np.max(steps * np.all(np.abs(counts - np.rint(counts)) < 1e-6, axis=0)))
 
 
 def fit_rates(expiries: list[Pairs], maturity: np.ndarray) -> np.ndarray:
@@ -70,7 +80,7 @@ def fit_rates(expiries: list[Pairs], maturity: np.ndarray) -> np.ndarray:
     over a week. So each rate is drawn towards that of its neighbours, as far as its error allows.
     """
     discount, error = np.array([_discount(pairs) for pairs in expiries]).T
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(all="ignore"):
         rate, variance = -np.log(discount) / maturity, (error / discount / maturity) ** 2 + 1e-18
     shown = np.abs(rate) < 0.5
     if not shown.any():

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsv.io.chain import Chain, median
 from jaxsv.io.headings import PRICES, meaning
 from jaxsv.io.request import Request, option
-from jaxsv.io.table import Table
+from jaxsv.io.table import Column, Table
 from jaxsv.io.values import percent_scale
 
 _AS_VOL = {"bid": "bid_vol", "ask": "ask_vol", "mid": "vol", "last": "vol", "grid": "vol"}
@@ -13,12 +13,13 @@ _AS_VOL = {"bid": "bid_vol", "ask": "ask_vol", "mid": "vol", "last": "vol", "gri
 
 def settle_quoting(chain: Chain, table: Table, request: Request) -> None:
     """Move vols out of the columns that might have held prices, and give every price a kind."""
-    roles = [role for role in ("ask", "mid", "last", "bid", "grid") if chain.has(role)]
+    roles = [role for role in ("ask", "mid", "last", "bid", "grid") if np.any(chain[role] > 0)]
     if not roles:
         return
     values = np.where(chain[roles[0]] > 0, chain[roles[0]], np.nan)
     if _are_vols(chain, values, roles[0], table, request):
-        scale = percent_scale(values, table[roles[0]], "vol", request)
+        written = Column(table[roles[0]].heading, [table[roles[0]].cells[i] for i in chain["row"]])
+        scale = percent_scale(values, written, "vol", request)
         for role in reversed(roles):
             chain[_AS_VOL[role]] = chain.columns.pop(role) * scale
             table[_AS_VOL[role]] = table[role]
@@ -98,7 +99,7 @@ def _growth_with_maturity(chain: Chain, values: np.ndarray) -> float:
 def _infer_kinds(chain: Chain, values: np.ndarray, request: Request) -> None:
     falling = np.mean(_slopes(chain, values) < 0)
     repeated = (np.diff(chain["strike"]) == 0) & (np.diff(chain["maturity"]) == 0)
-    if 0.1 < falling < 0.9 or repeated.mean() > 0.2 or chain.size < 3:
+    if chain.size < 3 or 0.1 < falling < 0.9 or repeated.mean() > 0.2:
         raise ValueError(
             "the file does not say which prices are calls and which are puts: name the column "
             f"with {option('column', 'kind=HEADING')}, or give {option('quotes', 'calls or puts')}"

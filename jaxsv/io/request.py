@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ UNITS = {
     "rate": ("decimal", "percent"),
     "dividend": ("decimal", "percent"),
 }
+# The part of `option` that the command line leaves out.
+PYTHON_HINT = re.compile(r" \(in Python, \w+=\)")
 
 
 def option(name: str, example: str) -> str:

@@ -9,12 +9,14 @@ import os
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import python_calamine
 
-from jaxsv.io.cells import Cell
+from jaxsv.io.cells import Cell, Row
+from jaxsv.io.files import read_bounded, require_size
 from jaxsv.io.request import Request, option
 
 MAX_BYTES = 200 * 2**20
@@ -34,7 +36,7 @@ class Sheet(NamedTuple):
     """Rows of any lengths, with the character that parted their cells if they came from text."""
 
     name: str
-    rows: list[list[Cell]]
+    rows: Sequence[Row]
     delimiter: str = ""
 
 
@@ -51,25 +53,6 @@ def read_sheets(source: Any, request: Request) -> list[Sheet]:
     if request.sheet is not None:
         raise ValueError(f"sheet {request.sheet!r} was asked for, but the file is not a workbook")
     return [_from_text(content if isinstance(content, str) else _decode(content, request))]
-
-
-def read_bounded(source: Any, limit: int) -> bytes | str:
-    """The content of a path or an open file, refused unread where its size is known."""
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        _require_size(path.stat().st_size, limit)
-        with path.open("rb") as file:
-            return read_bounded(file, limit)
-    if not hasattr(source, "read"):
-        raise ValueError(f"expected a path, an open file or a DataFrame, got {type(source).__name__}")
-    content = source.read(limit + 1)
-    _require_size(len(content), limit)
-    return content
-
-
-def _require_size(size: int, limit: int) -> None:
-    if size > limit:
-        raise ValueError(f"the file holds more than the limit of {limit // 2**20} MB")
 
 
 def _require_rows(count: int) -> None:
@@ -112,7 +95,7 @@ def _from_text(text: str) -> Sheet:
         raise ValueError("the file is empty")
     if len(re.findall(r"[\x00-\x08\x0e-\x1f]", head)) > 0.02 * len(head) or head[:4] == "%PDF":
         raise ValueError("the file is binary, not a table in text or a workbook")
-    if re.match(r'<[!?a-zA-Z]|\{\s*"|\[\s*\{', head):
+    if re.match(r'(?i)<(?:[!?]|html|head|body|table|div)|\{\s*"|\[\s*\{', head):
         raise ValueError("the file is HTML, XML or JSON, not a table: save it as CSV or xlsx")
     _require_rows(text.count("\n"))
     if declared := re.match(r'"?sep=(.)"?.*\n', text):
@@ -132,7 +115,8 @@ def _split(lines: list[str], delimiter: str) -> list[Any]:
         lines = [line.strip().replace("\t", " ") for line in lines]
     # Line ends are put back so that a heading wrapped inside quotes keeps its words apart.
     ended = (line + "\n" for line in lines)
-    rows = list(csv.reader(ended, delimiter=delimiter, skipinitialspace=True))
+    # Tuples, which the garbage collector soon stops visiting: lists take twice as long.
+    rows = list(map(tuple, csv.reader(ended, delimiter=delimiter, skipinitialspace=True)))
     if len(lines) - len(rows) > 100:  # an unclosed quote has swallowed rows
         return [[cell.strip('"') for cell in line.split(delimiter)] for line in lines]
     return rows
@@ -148,7 +132,9 @@ def _delimiter(lines: list[str]) -> str:
         except csv.Error:
             continue
         agreeing[candidate] = max(widths.values(), default=0)
-    if re.search(r"\S {2,}\S", "".join(lines[-3:])) and agreeing.get("  ", 0) > agreeing.get(" ", 0):
+    if re.search(r"\S {2,}\S", "".join(lines[-3:])) and agreeing.get("  ", 0) > agreeing.get(
+        " ", 0
+    ):
         del agreeing[" "]  # aligned columns whose headings hold spaces
     most = max(agreeing.values(), default=0)
     return next((name for name, count in agreeing.items() if count >= 0.5 * most), ",")
@@ -158,7 +144,7 @@ def _from_workbook(content: bytes, wanted: str | None) -> list[Sheet]:
     try:
         if content.startswith(_ZIP):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                _require_size(sum(part.file_size for part in archive.infolist()), 2 * MAX_BYTES)
+                require_size(sum(part.file_size for part in archive.infolist()), 2 * MAX_BYTES)
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         if wanted is not None and wanted not in book.sheet_names:
             raise ValueError(f"no sheet {wanted!r}: there are {', '.join(book.sheet_names)}")
@@ -167,7 +153,7 @@ def _from_workbook(content: bytes, wanted: str | None) -> list[Sheet]:
             sheet = book.get_sheet_by_name(name)
             _require_rows(sheet.height)
             rows = sheet.to_python(skip_empty_area=False)
-            sheets.append(Sheet(name, [[_cell(value) for value in row] for row in rows]))
+            sheets.append(Sheet(name, [tuple(map(_cell, row)) for row in rows]))
     except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"the file is not a workbook that can be opened ({error}); unpack an archive first"
@@ -182,19 +168,18 @@ def _from_frame(frame: Any) -> Sheet:
     index = frame.index.to_frame(index=False)
     if counts_rows and not (is_grid and 0 not in frame.index):
         index = index.iloc[:, :0]
-    levels = [frame.columns.get_level_values(level) for level in range(frame.columns.nlevels)]
-    corner = [name or "" for name in frame.index.names][: index.shape[1]]
-    rows = [[*corner, *level] for level in levels]
+    headings = [" ".join(map(str, x)) if isinstance(x, tuple) else x for x in frame.columns]
+    rows = [[*frame.index.names[: index.shape[1]], *headings]]
     if is_grid and list(frame.columns) == list(range(frame.shape[1])):
         rows = []  # read without a header, which is then among the rows
     columns = [part.iloc[:, j].tolist() for part in (index, frame) for j in range(part.shape[1])]
-    return Sheet("", [[_cell(value) for value in row] for row in [*rows, *zip(*columns, strict=True)]])
+    return Sheet("", [tuple(map(_cell, row)) for row in (*rows, *zip(*columns, strict=True))])
 
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         return value
-    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, float) or (isinstance(value, numbers.Real) and type(value) is not bool):
         return float(value) if value == value else ""
     if isinstance(value, datetime.timedelta):
         return f"{value / datetime.timedelta(days=1)}d"

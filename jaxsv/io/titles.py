@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from jaxsv.io.cells import Cell, is_number, text
 from jaxsv.io.dates import find_date
 from jaxsv.io.headings import meaning, words
 
 _VALUE = re.compile(
-    r"(?<![\w.,/+-])[$€£]?-?(?:\d{1,3}(?:[,.' ’]\d{3})+(?!\d)|\d+)(?:[.,]\d+)?(?: ?%)?(?![\w/:-]|\.\d)"
+    r"(?<![\w.,/+-])[$€£]?-?(?:\d{1,3}(?:[,.' ’]\d{3})+(?!\d)|\d+)"
+    r"(?:[.,]\d+)?(?: ?%)?(?![\w/:-]|\.\d)"
 )
 _AS_OF = re.compile(r"(?i)\b(?:as o[fn]|quote date|trade date|valuation|stand|date:)")
 
@@ -29,7 +31,7 @@ class Titles:
             if not any(map(is_number, cells)):
                 for label, value in zip(row, below, strict=False):
                     self._read_stacked(label, value)
-            elif len(cells) > 1 and is_number(cells[1]) and not meaning(cells[0]).role:
+            elif 1 < len(cells) < 5 and is_number(cells[1]) and not meaning(cells[0]).role:
                 self.facts.setdefault("level", cells[1])  # a name, then a price
 
     def _read_dates(self, cells: list[Cell]) -> None:
@@ -42,7 +44,7 @@ class Titles:
                 else:
                     labelled = _AS_OF.search(part) or meaning(label).role == "date"
                     self.facts.setdefault("date" if labelled else "day", part)
-        for label, value in zip(cells, cells[1:], strict=False):
+        for label, value in pairwise(cells):
             if meaning(label).role == "date" and is_number(value):
                 self.facts.setdefault("date", value)
 
@@ -73,4 +75,4 @@ def _fact(label: Cell) -> str | None:
         return "spot" if "spot" in said.concepts and said.doubt < 2 else "level"
     if said.role in ("last", "mid"):
         return "level"
-    return said.role if said.role in ("rate", "dividend", "forward") else None
+    return said.role if said.role in ("rate", "dividend", "forward") and said.doubt < 2 else None

@@ -1,6 +1,7 @@
 """From a table's cells to a chain of numbers in the library's units."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -26,16 +27,22 @@ def read_chain(document: Document, name: str, request: Request) -> Chain:
         if role in table:
             chain[role] = numbers(table[role].cells, document.decimal, table[role].heading)
     for role in ("rate", "dividend"):
-        if role not in table and role in document.facts:
+        if role not in table and abs(_fact(document, role)) < 30:
             table[role] = Column("a title row", [document.facts[role]])
             chain[role] = np.full(chain.size, _fact(document, role))
+    chain["row"] = np.arange(chain.size)
     chain["sign"] = _signs(table["kind"]) if "kind" in table else np.zeros(chain.size)
     if "root" in table:
         chain["series"] = np.unique(table["root"].cells, return_inverse=True)[1]
     for role in (*VOLS, "rate", "dividend"):
-        if chain.has(role):
+        if chain.has(role) and getattr(request, role, None) is None:
             unit = "vol" if role in VOLS else role
             chain[role] = chain[role] * percent_scale(chain[role], table[role], unit, request)
+            if unit != "vol" and (typical := median(np.abs(chain[role]))) > 1:
+                raise ValueError(
+                    f"{table[role].heading!r} cannot be a {role} of {typical:.0%} a year: "
+                    f"rename the column, or give {option(role, 'VALUE')}"
+                )
     read_maturities(chain, document, name, request)
     _mark_other_underlyings(chain, document, request)
     _mark_at_the_money(chain, document)
@@ -60,11 +67,10 @@ def _fact(document: Document, role: str) -> float:
     return number(cell) if np.isnan(value) else value
 
 
-def percent_scale(values: np.ndarray, column: Column, unit: str, request: Request) -> float:
-    """0.01 if a column is in percent without a sign in its cells to say so, and otherwise 1."""
-    if any("%" in cell for cell in column.cells[:500] if isinstance(cell, str)):
-        return 1.0
-    typical = median(np.abs(values[values != 0]))
+def percent_scale(values: np.ndarray, column: Column, unit: str, request: Request) -> np.ndarray:
+    """0.01 for each number that is in percent without a sign in its cell to say so; else 1."""
+    signed = np.array([isinstance(cell, str) and "%" in cell for cell in column.cells])
+    typical = median(np.abs(values[(values != 0) & ~signed]))
     said_percent = "percent" in meaning(column.heading).concepts
     guess = typical > _LARGEST_DECIMAL[unit] * (0.4 if said_percent else 1.0)
     in_percent = request.units[unit] == "percent" if unit in request.units else guess
@@ -74,7 +80,7 @@ def percent_scale(values: np.ndarray, column: Column, unit: str, request: Reques
             f"{unit.capitalize()}s are taken to be in {taken}; "
             f"{option('unit', f'{unit}={other}')} says otherwise."
         )
-    return 0.01 if in_percent else 1.0
+    return np.where(signed | (not in_percent), 1.0, 0.01)
 
 
 def _signs(column: Column) -> np.ndarray:
@@ -91,17 +97,23 @@ def _mark_other_underlyings(chain: Chain, document: Document, request: Request) 
         return
     names = each(lambda cell: text(cell).upper().lstrip("^$._"), column.cells)
     distinct = set(names) - {""}
-    family = {name: base if (base := _SERIES.sub("", name)) in distinct else name for name in distinct}
-    listed = ", ".join(sorted(set(family.values()))[:8])
+    family = {
+        name: base if (base := _SERIES.sub("", name)) in distinct else name for name in distinct
+    }
+    sizes = Counter(family[name] for name in names if name)
+    listed = ", ".join(map(repr, sorted(sizes)[:8]))
     if request.underlying is not None:
         wanted = {name.strip().upper() for name in request.underlying.split(",")}
         kept = {name for name in distinct if {name, family[name]} & wanted}
         if not kept:
             raise ValueError(f"no quote is on {request.underlying!r}: the file has {listed}")
         chain["other_underlying"] = np.array([name not in kept for name in names])
-    elif 1 < len(set(family.values())) <= len(names) / 3:  # more would be names of contracts
+    elif len(sizes) > 1 and (main := sizes.most_common(1)[0])[1] >= 0.95 * len(names):
+        chain["other_underlying"] = np.array([family.get(n, main[0]) != main[0] for n in names])
+    elif 1 < len(sizes) <= len(names) / 3:  # more would be the names of contracts
         raise ValueError(
-            f"the file has several underlyings ({listed}): choose with {option('underlying', 'NAME')}"
+            f"the file has several underlyings ({listed}): "
+            f"choose with {option('underlying', 'NAME')}"
         )
 
 
@@ -114,7 +126,7 @@ def _read_spot(chain: Chain, document: Document, strikes: np.ndarray, request: R
     if request.spot is not None:
         return request.spot
     spot, origin = _fact(document, "spot"), "a title"
-    if chain.has("spot"):
+    if np.any(chain["spot"] > 0):
         nearest = chain["maturity"] <= np.nanmin(chain["maturity"][chain["spot"] > 0])
         spot = median(chain["spot"][nearest & (chain["spot"] > 0)])
         origin = f"the column {document.table['spot'].heading!r}"
@@ -148,8 +160,19 @@ def _read_strikes(chain: Chain, document: Document, request: Request) -> None:
         chain["strike"] = np.where(chain["at_the_money"], level, strikes)
         if unit == "thousandths":
             request.note("Strikes are taken to be in thousandths.")
+        elif (
+            not column.heading and 100 in known and level != 100 and not request.units.get("strike")
+        ):
+            request.note(
+                "The grid's labels are taken to be strikes; "
+                f"{option('unit', 'strike=percent')} reads them as moneyness."
+            )
     else:
-        ratio = np.exp(values) if unit == "log" else values / (100 if unit == "percent" else 1)
+        ratio = (
+            np.exp(values.clip(-50, 50))
+            if unit == "log"
+            else values / (100 if unit == "percent" else 1)
+        )
         ratio = ratio + (unit != "log" and known.min() <= 0)  # −10 % lies below the money
         if not level > 0:
             spot = 100.0
@@ -174,11 +197,15 @@ def _strike_unit(values: np.ndarray, column: Column, is_relative: bool, level: f
         return "percent" if middle > 5 else "ratio"
     if level > 0 and low / 1.5 < level < high * 1.5:
         # Under no heading, round numbers about 100 are moneyness even if the spot lies near.
-        return "absolute" if column.heading or low <= level <= high or 100 not in values else "percent"
+        return (
+            "absolute" if column.heading or low <= level <= high or 100 not in values else "percent"
+        )
     if level > 0 and 500 < middle / level < 2000:
         return "thousandths"
     if level > 0 or not column.heading:
         for unit, centre in (("percent", 100), ("ratio", 1)):
-            if 0.1 * centre <= low < centre < high <= 4 * centre and (level > 0 or centre in values):
+            if 0.1 * centre <= low < centre < high <= 4 * centre and (
+                level > 0 or centre in values
+            ):
                 return unit
     return "absolute"

@@ -1,0 +1,26 @@
+"""The built-in models, by the names that saved files and the command line use."""
+
+import re
+
+from jaxsv.models.base import Model
+from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.models.heston import Heston
+
+MODELS: dict[str, type[Model]] = {
+    "black-scholes": BlackScholes,
+    "heston": Heston,
+}
+
+
+def name_of(model: Model) -> str | None:
+    """A built-in model's name; None for any other model, a subclass included."""
+    return next((name for name, kind in MODELS.items() if type(model) is kind), None)
+
+
+def model_named(name: str) -> type[Model]:
+    """The model with this name, in any case and with any punctuation."""
+    wanted = re.sub(r"[\W_]", "", name.lower().replace("3/2", "threehalves").replace("ö", "o"))
+    for kind in MODELS.values():
+        if kind.__name__.lower() == wanted:
+            return kind
+    raise ValueError(f"unknown model {name!r}: choose from {', '.join(MODELS)}")
