@@ -1,0 +1,51 @@
+"""Averages over the invariant law of a fast factor, and the group parameters built from them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.fields import Real
+
+# An even grid, in deviations. Unlike Gauss-Hermite nodes it copes with a kink in the function.
+_NODES, _SPACING = np.linspace(-12.0, 12.0, 1201, retstep=True)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+class Groups(NamedTuple):
+    """All that first-order prices know of a multiscale model.
+
+    Attributes:
+        sigma: The effective volatility σ̄, the root of the average of f².
+        v0: V₀ = −ν_s √(δ/2) ⟨Λ_s⟩ σ̄′, from the slow factor's price of risk.
+        v1: V₁ = ρ₂ ν_s √(δ/2) ⟨f⟩ σ̄′, from its correlation with the spot.
+        v2: V₂ = ν_f √(1/2α) ⟨Λ_f ∂φ/∂y⟩, from the fast factor's price of risk.
+        v3: V₃ = −ρ₁ ν_f √(1/2α) ⟨f ∂φ/∂y⟩, from its correlation with the spot.
+    """
+
+    sigma: Real
+    v0: Real = 0.0
+    v1: Real = 0.0
+    v2: Real = 0.0
+    v3: Real = 0.0
+
+
+def normal_average(function: Callable[[Real], jax.Array]) -> jax.Array:
+    """The mean of a function of a standard normal."""
+    return jnp.sum(_WEIGHTS * function(_NODES))
+
+
+def poisson_average(
+    function: Callable[[Real], jax.Array], source: Callable[[Real], jax.Array]
+) -> jax.Array:
+    """⟨function × φ′⟩ over a standard normal x, where φ″ − xφ′ = source − ⟨source⟩.
+
+    By parts it is minus the covariance of the source with an antiderivative of the function.
+    """
+    ends, middles = function(_NODES), function(_NODES[1:] - _SPACING / 2)
+    simpson = (ends[:-1] + 4 * middles + ends[1:]) * _SPACING / 6
+    antiderivative = jnp.cumsum(jnp.append(0.0, simpson))
+    antiderivative -= antiderivative[len(_NODES) // 2]
+    return -jnp.sum(_WEIGHTS * antiderivative * (source(_NODES) - normal_average(source)))
