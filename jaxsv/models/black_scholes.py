@@ -10,26 +10,44 @@ from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import Real, parameter
 from jaxsv.models.base import Model
 from jaxsv.schemes.base import Scheme
+from jaxsv.schemes.taylor import Euler, Milstein
 from jaxsv.surface import Surface
 
 
 class BlackScholes(Model):
     """dS = (r − q)S dt + σS dW. By default the log of the spot takes its exact step.
 
+    The schemes `Euler` and `Milstein` step the spot itself instead.
+
     Attributes:
         sigma: The volatility.
+
+    >>> call = sv.price(sv.BlackScholes(0.3), sv.European(5, 1.0), sv.Market(5, rate=0.06))
+    >>> print(f"{call.value:.4f}")
+    0.7359
     """
 
     sigma: Real = parameter(0.0)
 
     default_steps: ClassVar[int] = 64
+    schemes: ClassVar[tuple[type[Scheme], ...]] = (Euler, Milstein)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         def step(state: jax.Array, variance: jax.Array, noise: Noise) -> tuple[jax.Array, Step]:
             return state, Step(variance, 0.0, variance)
 
         variances = self.sigma**2 * jnp.diff(times)
-        return Dynamics(0, self.sigma**2, variances, step, lambda state: state, variances)
+        exact = Dynamics(0, self.sigma**2, variances, step, lambda state: state, variances)
+        if isinstance(scheme, Euler | Milstein):
+            return exact._replace(log_return=scheme.log_return)
+        return exact
+
+    def steps_spot_itself(self, scheme: Scheme | None) -> bool:
+        """Whether the scheme replaces the spot's lognormal step."""
+        return scheme is not None
+
+    def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
+        return True
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return -0.5 * self.sigma**2 * maturity * u * (u + 1j)
