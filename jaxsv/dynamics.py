@@ -59,6 +59,8 @@ class Dynamics(NamedTuple):
         mean_variance: The expectation of each step's `variance`, where it is known.
         log_return: Replaces the lognormal step of the spot, for a scheme on the spot itself: from
             the `Step`, the step's carry and the spot's own normal.
+        correlation: ρ, where every step is (I, ρN, (1 − ρ²)I) for its variance I and driver N, with
+            no jump. It saves the mixed method work. Clear it if you wrap `step`.
     """
 
     noises: int
@@ -68,3 +70,4 @@ class Dynamics(NamedTuple):
     variance: Callable[[Any], jax.Array]
     mean_variance: Real = None
     log_return: Callable[[Step, jax.Array, jax.Array], jax.Array] | None = None
+    correlation: Real = None

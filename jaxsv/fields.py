@@ -4,10 +4,11 @@ Concrete values are checked at once and raise. Traced values cannot be, so `vali
 verdict as an array, with which a caller turns its result into NaN.
 """
 
+import copy
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -159,13 +160,14 @@ class Checked(eqx.Module):
         value = getattr(self, name)
         return value.values if isinstance(value, Nodes) else value
 
-    def with_numbers(self, **numbers: Real) -> Any:
+    def with_numbers(self, **numbers: Real) -> Self:
         """A copy with other `numbers`, unchecked."""
-        return eqx.tree_at(
-            lambda tree: [tree.numbers(name) for name in numbers],
-            jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.array(leaf), self),
-            list(numbers.values()),
-        )
+        changed = copy.copy(self)
+        for name, value in numbers.items():
+            old = getattr(self, name)
+            new = old.with_numbers(**{old.value_field: value}) if isinstance(old, Nodes) else value
+            object.__setattr__(changed, name, new)
+        return changed
 
     def check_structure(self) -> None:
         """Raise for what is wrong even under tracing: shapes, and static fields together."""
@@ -212,6 +214,8 @@ class Checked(eqx.Module):
 class Nodes(Checked):
     """A function of time given at nodes. A field named in its class's `curve_fields` takes one."""
 
+    value_field: ClassVar[str]
+
     @property
     def values(self) -> Real:
-        raise NotImplementedError
+        return getattr(self, self.value_field)

@@ -28,9 +28,7 @@ class Curve(Nodes):
     times: Real = parameter(0.0)
     rates: Real = parameter()
 
-    @property
-    def values(self) -> Real:
-        return self.rates
+    value_field: ClassVar[str] = "rates"
 
     def check_structure(self) -> None:
         times, rates = np.shape(self.times), np.shape(self.rates)

@@ -5,18 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import jaxsv as sv
 from jaxsv.contracts.base import Contract
-from jaxsv.estimate import Estimate, pool
+from jaxsv.estimate import Estimate
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
 from jaxsv.models.base import Model
+from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
-
-# What jax.random.key(0) holds, without compiling anything to find out.
-_DEFAULT_KEY = np.zeros(2, dtype=np.uint32)
 
 
 def price(
@@ -54,9 +51,7 @@ def price(
 
 @jax.jit
 def _estimate(method: Method, plan: Any, *inputs: Any) -> Estimate:
-    run = checked_run(method, plan, *inputs)
-    extras = {"effective_paths": run.effective_paths, "paths": run.paths, "steps": run.steps}
-    return replace(pool(run.replicates), **extras)
+    return checked_run(method, plan, *inputs).estimate()
 
 
 def checked_run(
@@ -66,16 +61,6 @@ def checked_run(
     run = method.run(plan, model, contract, market, key)
     valid = model.valid() & contract.valid() & market.valid()
     return replace(run, replicates=run.replicates * jnp.where(valid, 1.0, jnp.nan))
-
-
-def checked_key(key: Any) -> Any:
-    if key is None:
-        return _DEFAULT_KEY
-    if jax.dtypes.issubdtype(getattr(key, "dtype", np.dtype(int)), jax.dtypes.prng_key):
-        key = jax.random.key_data(key)
-    if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
-        raise ValueError(f"key must be one JAX key, such as jax.random.key(1), got {key!r}")
-    return key
 
 
 def checked_method(
@@ -95,9 +80,13 @@ def checked_method(
         raise ValueError(f"there is nothing to price: the shape is {contract.shape(market)}")
     warn_if_float32()
 
-    if method is not None and (reason := method.refusal(model, contract)) is None:
+    if method is not None and (reason := _refusal(method, model, contract, market)) is None:
         return method
-    able = [other for other in _candidates() if other.refusal(model, contract) is None]
+    able = [
+        other
+        for other in _candidates(model, contract)
+        if _refusal(other, model, contract, market) is None
+    ]
     if method is None and able:
         return able[0]
     names = " or ".join(dict.fromkeys(type(other).__name__ for other in able)) or "no other method"
@@ -107,11 +96,19 @@ def checked_method(
     raise ValueError(f"{type(method).__name__} cannot price {job}: {reason}. Use {names}.")
 
 
-def _candidates() -> list[Method]:
+def _refusal(method: Any, *inputs: Any) -> str | None:
+    return method.refusal(*inputs[: type(method).refusal.__code__.co_argcount - 1])
+
+
+def _candidates(model: Model, contract: Contract) -> list[Method]:
     """The methods, best first."""
+    from jaxsv.methods import monte_carlo
+
     found = []
     for name in ("ClosedForm", "Fourier", "Mixed", "MonteCarlo", "MixedPDE"):
         try:
+            if name == "MonteCarlo" and hasattr(monte_carlo, "best_monte_carlo"):
+                found.append(monte_carlo.best_monte_carlo(model, contract))
             found.append(getattr(sv, name)())
         except ImportError:
             continue

@@ -79,6 +79,8 @@ class Contract(Checked):
 
     # Numeric fields that list dates, or go with such a list, and so do not broadcast.
     schedule_fields: ClassVar[tuple[str, ...]] = ()
+    # A floor under the model's default number of steps.
+    min_default_steps: ClassVar[int] = 1
 
     def terms(self) -> dict[str, Real]:
         """The fields that broadcast."""

@@ -1,12 +1,13 @@
 """What every method provides."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 
 from jaxsv.contracts.base import Contract
-from jaxsv.estimate import Estimate
+from jaxsv.estimate import Estimate, pool
 from jaxsv.fields import Checked
 from jaxsv.market import Market
 from jaxsv.models.base import Model
@@ -28,11 +29,15 @@ class Run(eqx.Module):
     paths: int | None = eqx.field(static=True, default=None)
     steps: int | None = eqx.field(static=True, default=None)
 
+    def estimate(self) -> Estimate:
+        extras = {"effective_paths": self.effective_paths, "paths": self.paths, "steps": self.steps}
+        return replace(pool(self.replicates), **extras)
+
 
 class Method(Checked):
     """A way to price. `plan` runs on the host, before `run` is compiled."""
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         """Why the method cannot price this contract under this model, or None if it can."""
         raise NotImplementedError
 

@@ -1,25 +1,22 @@
 """The mixed Monte Carlo / Black-Scholes method."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.vanilla import Vanilla
-from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real
+from jaxsv.dynamics import Dynamics, Noise
+from jaxsv.market import Market
 from jaxsv.methods.base import Run
+from jaxsv.methods.controls import Totals, path_controls
 from jaxsv.methods.regression import control_loadings
 from jaxsv.methods.simulation import Job, Simulation
 from jaxsv.models.base import Model
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
-
-# Strengths of the exponential martingales that serve as controls, per deviation of the driver.
-_TILTS = (0.25, 0.5, 1.0, 2.0, 3.0)
 
 
 class Mixed(Simulation):
@@ -48,10 +45,12 @@ class Mixed(Simulation):
     True
     """
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         if not isinstance(contract, Vanilla):
             return f"it prices European and Digital contracts, not {type(contract).__name__}"
-        return super().refusal(model, contract)
+        if model.steps_spot_itself(self.scheme):
+            return f"{type(self.scheme).__name__} steps the spot, which Mixed does not simulate"
+        return super().refusal(model, contract, market)
 
     def estimate(self, job: Job) -> Run:
         contract, market, grid = job.contract, job.market, job.plan.grid
@@ -63,14 +62,10 @@ class Mixed(Simulation):
             jnp.broadcast_to(x, shape).ravel()
             for x in (grid.expiry_of, contract.strike, jnp.log(forward), side)
         )
-        mean_variance = None
-        if dynamics.mean_variance is not None:
-            mean_variance = jnp.cumsum(jnp.append(0.0, dynamics.mean_variance))[grid.expiry_nodes]
 
         def sample(chunk: Chunk) -> tuple[jax.Array, ...]:
             totals = _totals_at_expiries(dynamics, chunk)
-            weight = jnp.exp(totals.log_weight) if totals.log_weight.shape[1] > 1 else None
-            controls = _controls(totals, weight, mean_variance, chunk.layout.width)
+            weight, controls = totals.weight(), path_controls(totals, dynamics, chunk)
 
             def price(option: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
                 expiry, strike, log_forward, side = option
@@ -93,23 +88,7 @@ class Mixed(Simulation):
         return Run(market.discount(contract.maturity) * contract.from_side(otm, side, forward))
 
 
-class _Totals(NamedTuple):
-    """Sums of steps from time zero. A sum that is the same on all paths has no axis for them."""
-
-    log_growth: Real = 0.0
-    residual: Real = 0.0
-    variance: Real = 0.0
-    driver: Real = 0.0
-    log_weight: Real = 0.0
-
-    def plus(self, step: Step) -> "_Totals":
-        growth = step.correlated - (step.variance - step.residual) / 2
-        growth = growth if step.jump is None else growth + step.jump
-        terms = (growth, step.residual, step.variance, step.driver, step.log_weight)
-        return _Totals(*(a if b is None else a + b for a, b in zip(self, terms, strict=True)))
-
-
-def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> _Totals:
+def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> Totals:
     """The totals, with shape (expiry, path), or (expiry, 1) where all paths agree."""
     grid = chunk.grid
     expiries = len(grid.expiry_nodes)
@@ -128,25 +107,14 @@ def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> _Totals:
     # Each step writes to the row of the next expiry, so the one that ends there writes last.
     ends = jnp.minimum(jnp.arange(1, grid.steps + 1), grid.live)
     ticks = (jnp.sum(grid.expiry_nodes < ends[:, None], axis=1), dynamics.constants)
-    start = (chunk.spread(dynamics.initial), _Totals(), _Totals() if expiries > 1 else None)
+    start = (chunk.spread(dynamics.initial), Totals(), Totals() if expiries > 1 else None)
     (_, running, stored), _ = chunk.walk(advance, start, ticks, dynamics.noises)
-    return stored or jax.tree.map(lambda total: total.reshape(1, -1), running)
-
-
-def _controls(totals: _Totals, weight: Any, mean_variance: Any, width: int) -> jax.Array:
-    """Functions of the path with a mean of zero, with shape (expiry, control, path)."""
-    controls = [jnp.exp(totals.log_growth)[:, None] - 1]
-    if mean_variance is not None:
-        scale = mean_variance[:, None, None] + tiny()
-        variance = totals.variance[:, None] / scale
-        controls.append(variance - mean_variance[:, None, None] / scale)
-        if totals.driver.shape[1] > 1:
-            # A tilt toward low volatility keeps the martingale's moments finite.
-            driver, tilt = totals.driver[:, None] / jnp.sqrt(scale), np.array(_TILTS)[:, None]
-            controls += [driver, jnp.exp(-tilt * driver - tilt**2 / 2 * variance) - 1]
-    if weight is not None:
-        controls = [weight[:, None] - 1, *(weight[:, None] * control for control in controls)]
-    return jnp.concatenate([jnp.broadcast_to(c, (*c.shape[:2], width)) for c in controls], axis=1)
+    totals = stored or jax.tree.map(lambda total: total.reshape(1, -1), running)
+    if (rho := dynamics.correlation) is None:
+        return totals
+    # Two sums fewer in the loop: the compiler drops those that are replaced here.
+    growth = rho * totals.driver - rho**2 / 2 * totals.variance
+    return totals._replace(log_growth=growth, residual=(1 - rho**2) * totals.variance)
 
 
 def _kept_positive(corrected: jax.Array, plain: jax.Array) -> jax.Array:

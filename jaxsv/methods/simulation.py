@@ -16,21 +16,26 @@ from jaxsv.fields import POSITIVE, Real, as_real, choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
 from jaxsv.models.base import Model
+from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.chunks import Layout, mean_over_chunks
 from jaxsv.simulation.discretise import discretise, scheme_refusal
 from jaxsv.simulation.gradients import sparse_jvp
 from jaxsv.simulation.grid import Grid, plan_grid
-from jaxsv.simulation.loop import Chunk, seeds_of
+from jaxsv.simulation.loop import Chunk
 
 MAX_PATHS = 2**32  # a path's number is one 32-bit word
 
 
 class Plan(NamedTuple):
-    """The grid, and the number of the first chunk: a later one continues an earlier run."""
+    """The grid, and which chunks to run: later ones continue an earlier run.
+
+    `chunks` overrides the method's paths without recompiling, but rules out reverse mode.
+    """
 
     grid: Grid
     first_chunk: Real = np.uint32(0)
+    chunks: Real = None
 
 
 class Job(NamedTuple):
@@ -69,12 +74,13 @@ class Simulation(Method):
         if self.tolerance is not None:
             POSITIVE.require(f"{name}.tolerance", as_real(f"{name}.tolerance", self.tolerance))
 
-    def refusal(self, model: Model, contract: Contract) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
         return scheme_refusal(model, self.scheme)
 
     def step_count(self, model: Model, contract: Contract) -> int:
         """The steps asked for, or the model's default: twice as many for several maturities."""
-        return self.steps or model.default_steps * (2 if np.size(contract.maturities()) > 1 else 1)
+        default = max(model.default_steps, contract.min_default_steps)
+        return self.steps or default * (2 if np.size(contract.maturities()) > 1 else 1)
 
     def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
         most = self.scrambles if self.sampler == "sobol" else self.batches
@@ -89,9 +95,10 @@ class Simulation(Method):
 
     def average(self, job: Job, sample: Callable[[Chunk], Any]) -> Any:
         """The mean over all chunks of a pytree that `sample` computes from one."""
-        layout, (grid, first) = self.layout(job), job.plan
+        layout, (grid, first, chunks) = self.layout(job), job.plan
         return mean_over_chunks(
-            lambda number: sample(Chunk(grid, layout, job.seeds, first + number)), layout.chunks
+            lambda number: sample(Chunk(grid, layout, job.seeds, first + number)),
+            layout.chunks if chunks is None else chunks,
         )
 
     def estimate(self, job: Job) -> Run:

@@ -29,6 +29,10 @@ class Model(Checked):
         """Whether differentiating the steps in the parameters gives a sound estimate."""
         return scheme is None or scheme.pathwise_gradient
 
+    def steps_spot_itself(self, scheme: Scheme | None) -> bool:
+        """Whether the dynamics under this scheme have a `log_return` of their own."""
+        return False
+
     def breakpoints(self) -> jax.Array | None:
         """Times at which the parameters change, and which the grid must therefore hold."""
         return None

@@ -32,7 +32,8 @@ class SquaredGaussian(Scheme):
         moments = Moments.of(terms, dt)
         constants = (moments, terms.xi * jnp.ones_like(dt), terms.rho * jnp.ones_like(dt))
         mean = mean_integrated_variance(terms.v0, moments)
-        return Dynamics(1, terms.v0, constants, _step, lambda v: v, mean)
+        rho = None if jnp.ndim(terms.rho) else terms.rho
+        return Dynamics(1, terms.v0, constants, _step, lambda v: v, mean, correlation=rho)
 
 
 def _step(v: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:

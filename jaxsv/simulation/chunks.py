@@ -62,31 +62,31 @@ class Layout:
         return jnp.moveaxis(means, -1, 0)
 
 
-def mean_over_chunks(sample: Callable[[jax.Array], Any], chunks: int) -> Any:
+def mean_over_chunks(sample: Callable[[jax.Array], Any], chunks: int | jax.Array) -> Any:
     """The mean of a pytree `sample(chunk)`, in memory that does not grow with the chunks.
 
     Reverse-mode differentiation simulates each chunk again in place of storing it.
     """
-    if chunks == 1:
+    if isinstance(chunks, int) and chunks == 1:
         return sample(jnp.uint32(0))
     sample = jax.checkpoint(sample, prevent_cse=False)
     devices = _devices()
-    rounds = -(-chunks // len(devices))
+    rounds = (chunks + len(devices) - 1) // len(devices)
 
     def share(device: jax.Array) -> Any:
-        def add(totals: tuple[Any, Any], turn: jax.Array) -> tuple[tuple[Any, Any], None]:
-            chunk = turn * len(devices) + device.astype(jnp.uint32)
+        def add(turn: jax.Array, totals: tuple[Any, Any]) -> tuple[Any, Any]:
+            chunk = turn * len(devices) + device
             # A device with no chunk left repeats the last one, and counts it for nothing.
-            weight = jnp.where(chunk < chunks, 1 / chunks, 0.0)
-            terms = jax.tree.map(lambda x: weight * x, sample(jnp.minimum(chunk, chunks - 1)))
-            return _compensated_add(*totals, terms), None
+            weight = jnp.where(chunk < chunks, 1 / jnp.asarray(chunks, float), 0.0)
+            terms = sample(jnp.minimum(chunk, chunks - 1).astype(jnp.uint32))
+            return _compensated_add(*totals, jax.tree.map(lambda x: weight * x, terms))
 
         shapes = jax.eval_shape(sample, jnp.uint32(0))
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return lax.scan(add, (zeros, zeros), jnp.arange(rounds, dtype=jnp.uint32))[0][0]
+        return lax.fori_loop(0, rounds, add, (zeros, zeros))[0]
 
     if len(devices) == 1:
-        return share(jnp.uint32(0))
+        return share(jnp.int32(0))
     return jax.shard_map(
         lambda: lax.psum(share(lax.axis_index(_AXIS)), _AXIS),
         mesh=Mesh(np.array(devices), (_AXIS,)),

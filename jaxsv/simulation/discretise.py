@@ -1,11 +1,16 @@
 """A model under a scheme, with the checks that the pair needs."""
 
 import jax
+import jax.numpy as jnp
 
 from jaxsv.dynamics import Dynamics
+from jaxsv.fields import Domain
 from jaxsv.models.base import Model
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.gradients import forbid_gradient
+
+_CORRELATION = Domain(-1.0, 1.0)
+_MAX_CORRELATION = 0.9999
 
 
 def scheme_refusal(model: Model, scheme: Scheme | None) -> str | None:
@@ -24,4 +29,18 @@ def discretise(model: Model, times: jax.Array, scheme: Scheme | None) -> Dynamic
             f"the {type(scheme).__name__} scheme has no sound derivative in the parameters of "
             f"{type(model).__name__} or in time: leave `scheme` out to use the model's default",
         )
-    return model.dynamics(times, scheme)
+    return _off_the_edge(model).dynamics(times, scheme)
+
+
+def _off_the_edge(model: Model) -> Model:
+    """The model with any correlation of ±1 moved just inside, and its derivatives kept.
+
+    Without noise of its own the spot cannot smooth a kink, and gamma would come out as zero.
+    """
+    names = [name for name, domain in model.domains().items() if domain == _CORRELATION]
+    values = {name: model.numbers(name) for name in names}
+    moved = {
+        name: rho + jax.lax.stop_gradient(jnp.clip(rho, -_MAX_CORRELATION, _MAX_CORRELATION) - rho)
+        for name, rho in values.items()
+    }
+    return model.with_numbers(**moved)

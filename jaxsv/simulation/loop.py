@@ -11,6 +11,7 @@ from jax import lax
 from jaxsv.dynamics import Noise
 from jaxsv.numerics.fast import normal_from_bits
 from jaxsv.random.counter import Stream, fold_in, mix
+from jaxsv.random.keys import seeds_of  # noqa: F401
 from jaxsv.random.sobol import sobol_bits
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import MAX_BLOCKS, Grid
@@ -109,14 +110,6 @@ class Chunk(NamedTuple):
         ]
         normals = [s / left + jnp.sqrt(1 - 1 / left) * z for s, z in zip(sums, fresh, strict=True)]
         return normals, [s - z for s, z in zip(sums, normals, strict=True)]
-
-
-def seeds_of(key: jax.Array) -> jax.Array:
-    """Three words from a JAX key. Threefry would take longer to compile than the whole loop."""
-    seeds = jnp.arange(3, dtype=jnp.uint32)
-    for word in jax.random.key_data(key):
-        seeds = fold_in(mix(seeds ^ np.uint32(0x5BD1E995)), word)
-    return seeds
 
 
 def _settle(body: Any, state: Any, tick: Any) -> Any:

@@ -1,0 +1,82 @@
+"""A model's free parameters as one unconstrained vector."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.fields import Domain, Real
+from jaxsv.models.base import Model
+
+# A start on the edge of its domain moves this far in, since the edge itself is at infinity.
+_INSET = 1e-2
+
+
+class Coordinates(eqx.Module):
+    """The map from a vector to a model: a log for a half-line, a logit for an interval.
+
+    Attributes:
+        model: Where the fixed parameters come from.
+        free: The names of the others.
+    """
+
+    model: Model
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, fixed: Sequence[str]) -> "Coordinates":
+        names = list(model.domains())
+        fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+        for name in fixed:
+            if name not in names:
+                raise ValueError(
+                    f"cannot fix {name!r}: {type(model).__name__} has {', '.join(names)}"
+                )
+        if set(fixed) == set(names):
+            raise ValueError("every parameter is fixed, so there is nothing to fit")
+        return cls(model, tuple(name for name in names if name not in fixed))
+
+    def start(self) -> np.ndarray:
+        """The vector of the model as it was given."""
+        domains = self.model.domains()
+        parts = [_unbound(np.ravel(self.model.numbers(n)), domains[n]) for n in self.free]
+        return np.concatenate(parts).astype(jnp.result_type(float))
+
+    def split(self, vector: Real) -> dict[str, Real]:
+        """A vector's entries by parameter, each in that parameter's shape."""
+        parts, offset = {}, 0
+        for name in self.free:
+            shape = np.shape(self.model.numbers(name))
+            parts[name] = vector[offset : offset + math.prod(shape)].reshape(shape)
+            offset += math.prod(shape)
+        return parts
+
+    def parameters(self, vector: jax.Array) -> jax.Array:
+        """The free parameters themselves, as a vector."""
+        domains = self.model.domains()
+        return jnp.hstack(
+            [_bound(x, domains[name]).ravel() for name, x in self.split(vector).items()]
+        )
+
+    def with_parameters(self, parameters: Real) -> Model:
+        return self.model.with_numbers(**self.split(parameters))
+
+
+def _bound(x: jax.Array, domain: Domain) -> jax.Array:
+    if math.isinf(domain.low):
+        return x if math.isinf(domain.high) else domain.high - jnp.exp(x)
+    if math.isinf(domain.high):
+        return domain.low + jnp.exp(x)
+    return domain.low + (domain.high - domain.low) * jax.nn.sigmoid(x)
+
+
+def _unbound(value: np.ndarray, domain: Domain) -> np.ndarray:
+    above, below = (
+        np.where(gap > 0, gap, _INSET) for gap in (value - domain.low, domain.high - value)
+    )
+    if math.isinf(domain.low):
+        return value if math.isinf(domain.high) else np.log(below)
+    return np.log(above) if math.isinf(domain.high) else np.log(above / below)

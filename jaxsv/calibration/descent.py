@@ -1,0 +1,115 @@
+"""The loop that drives any optax optimiser down an objective, and says why it stopped."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxsv.calibration.objective import Evaluation, Objective
+
+# An error in vol below this is an exact fit.
+_EXACT = {"float64": 1e-9, "float32": 1e-5}
+# Where the optimiser stalls, the fit still counts if it is this close to the least loss.
+_CLOSE_ENOUGH = 1e-3
+
+
+class Descent(NamedTuple):
+    vector: np.ndarray
+    best: Evaluation
+    history: list[float]
+    converged: bool
+    message: str
+
+
+def descend(
+    objective: Objective,
+    optimizer: optax.GradientTransformation,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    progress: Callable[[int, float], None] | None,
+) -> Descent:
+    """Minimise until a Gauss-Newton step would gain less than `tolerance` of the loss."""
+    vector = objective.coordinates.start()
+    objective = jax.device_put(objective)
+    best = current = jax.device_get(objective(vector))
+    best_vector, history = vector, [_rmse(best)]
+    if not _is_finite(best):
+        message = "the start gives a price or a gradient that is not finite; try another start"
+        return Descent(vector, best, history, False, message)
+
+    # Optimisers see the loss over its first value, so their learning rates need no scaling.
+    unit, state = np.maximum(best.value, 1e-18), _init(optimizer, vector)
+    patience, stalled = max(max_iterations // 10, 12), 0
+    while _remaining(best) > tolerance and len(history) <= max_iterations and stalled < patience:
+        vector, state = _step(optimizer, objective, unit, vector, state, current[:3])
+        vector = np.asarray(vector)
+        current = jax.device_get(objective(vector))
+        stalled += 1
+        if _is_finite(current) and current.value < best.value:
+            best_vector, best, stalled = vector, current, 0
+        history.append(_rmse(best))
+        if progress is not None:
+            progress(len(history) - 1, history[-1])
+
+    remaining = _remaining(best)
+    if remaining <= max(tolerance, _CLOSE_ENOUGH):
+        return Descent(best_vector, best, history, True, "converged")
+    cause = f"it reached max_iterations={max_iterations}"
+    if stalled >= patience:
+        failure = "did not lower the loss" if _is_finite(current) else "gave NaN prices"
+        cause = f"its last {patience} steps {failure}"
+    message = f"not converged: {cause}, and the loss could still fall by {remaining:.2%}"
+    return Descent(best_vector, best, history, False, message)
+
+
+def _rmse(point: Evaluation) -> float:
+    return float(np.sqrt(2 * point.value))
+
+
+def _is_finite(point: Evaluation) -> bool:
+    return bool(np.isfinite(point.value) and np.isfinite(point.curvature).all())
+
+
+def _remaining(point: Evaluation) -> float:
+    """The share of the loss that a Gauss-Newton step of moderate length would remove."""
+    if _rmse(point) < _EXACT[point.value.dtype.name]:
+        return 0.0
+    matrix = point.curvature + point.value * np.eye(len(point.gradient))
+    return float(point.gradient @ np.linalg.lstsq(matrix, point.gradient)[0] / (2 * point.value))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(optimizer: optax.GradientTransformation, vector: jax.Array) -> Any:
+    # Strong types, so that the second step does not compile again.
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(vector))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    unit: jax.Array,
+    vector: jax.Array,
+    state: Any,
+    point: tuple[jax.Array, ...],
+) -> tuple[Any, Any]:
+    @jax.custom_jvp
+    def loss(vector: jax.Array) -> jax.Array:
+        return objective(vector).value / unit
+
+    @loss.defjvp
+    def loss_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        # A line search asks for reverse mode; the forward-mode gradient compiles far quicker.
+        at = objective(*primals)
+        return at.value / unit, at.gradient @ tangents[0] / unit
+
+    value, gradient, curvature = (x / unit for x in point)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, vector, value=value, grad=gradient, value_fn=loss, curvature=curvature
+    )
+    return optax.apply_updates(vector, updates), state

@@ -1,0 +1,173 @@
+"""`calibrate`, and the fit that it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+
+from jaxsv.calibration.coordinates import Coordinates
+from jaxsv.calibration.descent import descend
+from jaxsv.calibration.levenberg_marquardt import levenberg_marquardt
+from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
+from jaxsv.calibration.quotes import Quotes
+from jaxsv.contracts.vanilla import European
+from jaxsv.fields import Real, as_count, is_traced, require_option
+from jaxsv.methods.base import Method
+from jaxsv.methods.simulation import Simulation
+from jaxsv.models.base import Model
+from jaxsv.pricing import checked_method
+from jaxsv.random.keys import checked_key
+from jaxsv.surface import Surface
+
+_LEVENBERG_MARQUARDT = levenberg_marquardt()
+
+
+class Fit(eqx.Module):
+    """The result of `calibrate`.
+
+    Attributes:
+        model: The fitted model.
+        surface: The surface it was fitted to.
+        method: The method it was fitted through.
+        rmse: The unweighted root-mean-square error in vol. For a simulation it is measured on
+            fresh paths, not those of the fit.
+        vols: The model's implied vol at each quote, on those same paths.
+        stderr: The standard error of each free parameter, treating the errors of the quotes as
+            independent noise. It is infinite where the surface does not determine the parameter.
+        history: The weighted error of the best model so far, from the start on.
+        converged: Whether the fit is at a minimum of the loss.
+        message: Why the search stopped.
+    """
+
+    model: Model
+    surface: Surface
+    method: Method
+    rmse: float
+    vols: Real
+    stderr: dict[str, Real]
+    history: Real
+    converged: bool = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+    _objective: Objective
+    _vector: Real
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model!r}, rmse={self.rmse:.6f}, {self.message})"
+
+
+def calibrate(
+    model: Model | type[Model],
+    surface: Surface,
+    method: Method | None = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    weights: Any = "equal",
+    loss: str = "squared",
+    fixed: Sequence[str] = (),
+    max_iterations: int | None = None,
+    key: jax.Array | None = None,
+    progress: Callable[[int, float], None] | None = None,
+) -> Fit:
+    """Fit a model to a surface, by least squares in implied vol.
+
+    Parameters stay inside their domains. A simulation uses the same draws at every step.
+
+    Args:
+        model: The start, or a model class to have the start guessed from the surface.
+        surface: The quotes.
+        method: The pricer. By default `Fourier` where the model has it, and otherwise `Mixed`.
+        optimizer: Any optax optimiser. The default is Levenberg-Marquardt.
+        weights: "equal", "spread" for one over the squared bid-ask spread, or an array with the
+            weight of each quote's squared error.
+        loss: "squared", or "huber" to count errors beyond about one vol point only linearly.
+        fixed: The names of parameters that keep their starting values.
+        max_iterations: By default 100, or 1,000 when `optimizer` is given.
+        key: The JAX key of a simulation.
+        progress: Called after each step with its number and the weighted error so far.
+
+    >>> vols = [[0.26, 0.21, 0.18], [0.245, 0.215, 0.195], [0.24, 0.22, 0.205]]
+    >>> surface = sv.Surface.from_vols([90, 100, 110], [[0.25], [1], [2]], vols, sv.Market(100))
+    >>> fit = sv.calibrate(sv.Heston, surface)
+    >>> fit.converged, fit.rmse < 0.003
+    (True, True)
+    """
+    if not isinstance(surface, Surface):
+        raise TypeError(f"surface must be a Surface, got {type(surface).__name__}")
+    if is_traced((model, surface, key)):
+        raise ValueError("calibrate cannot be traced by JAX: for derivatives use quote_risk")
+    require_option("loss", loss, ("squared", "huber"))
+    limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
+    start = model.guess(surface) if isinstance(model, type) and issubclass(model, Model) else model
+    assert not isinstance(start, type) or not issubclass(start, Model)
+    method = checked_method(
+        start, European(surface.strike, surface.maturity), surface.market, method
+    )
+    simulated = isinstance(method, Simulation)
+    if isinstance(method, Simulation) and method.tolerance is not None:
+        raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")
+
+    coordinates, weights = Coordinates.of(start, fixed), quote_weights(surface, weights)
+    unknowns, knowns = len(coordinates.start()), np.count_nonzero(weights)
+    if knowns < unknowns:
+        raise ValueError(f"{knowns} quotes cannot determine {unknowns} parameters: fix some")
+    quotes = Quotes.of(surface, start, method, thin=simulated)
+    objective = Objective(
+        coordinates, quotes, surface.vol, weights, checked_key(key), loss == "huber"
+    )
+    descent = descend(
+        objective,
+        _LEVENBERG_MARQUARDT if optimizer is None else optimizer,
+        tolerance=1e-5 if simulated else 1e-8,
+        max_iterations=as_count("max_iterations", limit),
+        progress=progress,
+    )
+
+    best = descent.best
+    fitted = coordinates.with_parameters(best.parameters.astype(np.float64))
+    fitted = jax.tree.map(lambda leaf: leaf[()], fitted)
+    vols = _fresh_vols(objective, descent.vector, fitted, surface) if simulated else best.vols
+    return Fit(
+        model=fitted,
+        surface=surface,
+        method=method,
+        rmse=float(np.sqrt(np.mean((vols - np.asarray(surface.vol)) ** 2))),
+        vols=vols,
+        stderr=coordinates.split(_standard_errors(best, knowns)),
+        history=np.array(descent.history),
+        converged=descent.converged,
+        message=descent.message,
+        _objective=objective,
+        _vector=descent.vector,
+    )
+
+
+def _fresh_vols(objective: Objective, vector: Real, model: Model, surface: Surface) -> np.ndarray:
+    """The model's vols at every quote, on draws that the fit never saw."""
+    key = ~np.asarray(objective.key)
+    if objective.quotes.interpolation is None:
+        return np.asarray(jax.device_put(replace(objective, key=key))(vector).vols)
+    quotes = Quotes.of(surface, model, objective.quotes.method, thin=False)
+    return np.asarray(jax.jit(Quotes.vols)(quotes, model, key))
+
+
+def _standard_errors(point: Evaluation, quotes: int) -> np.ndarray:
+    """From the Gauss-Newton matrix and the size of the remaining errors."""
+    size = np.sqrt(np.diag(point.curvature), dtype=np.float64)
+    errors = np.full(len(size), np.inf)
+    (seen,) = np.nonzero(size > 0)
+    if quotes > len(size) and np.isfinite(size).all() and len(seen):
+        values, vectors = np.linalg.eigh(
+            (point.curvature / np.outer(size + (size == 0), size + (size == 0)))[np.ix_(seen, seen)]
+        )
+        inflation = vectors**2 @ (1 / np.maximum(values, 1e-15))
+        deviation = np.sqrt(2 * point.value / (quotes - len(size)) * inflation) / size[seen]
+        errors[seen] = np.where(inflation < 1e11, deviation * np.abs(point.stretch[seen]), np.inf)
+    return errors
