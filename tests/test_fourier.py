@@ -209,8 +209,9 @@ def test_certain_payoffs(changes, value):
 
 @pytest.mark.slow
 def test_second_derivatives_in_reverse_mode():
+    twice = jax.jit(jax.jacrev(jax.grad(call)))
     for point in (POINT, (0.02, 0.0, 0.05, 0.0, -1.0, 100.0, 100.0, 0.8)):
-        reverse = jax.jit(jax.hessian(call))(jnp.array(point))
+        reverse = twice(jnp.array(point))
         np.testing.assert_allclose(reverse, hessian(jnp.array(point)), rtol=1e-8, atol=1e-9)
 
 
@@ -246,15 +247,41 @@ def test_repeated_maturities():
     maturity = random.choice([0.0, 0.1, 0.8, 5.0], 90, p=[0.05, 0.15, 0.7, 0.1])
     strike = random.uniform(80, 120, 90)
 
-    def prices(maturity):
-        return fourier(sv.Heston(*INDEX), sv.European(strike, maturity), sv.Market(100))
+    model, market, method = sv.Heston(*INDEX), sv.Market(100), sv.Fourier()
+    plan = method.plan(model, sv.European(strike, maturity))
 
-    traced, pull_back = jax.vjp(prices, maturity)
-    np.testing.assert_allclose(prices(maturity), traced, atol=1e-12, rtol=0)
+    def grouped(maturity):
+        return method.run(plan, model, sv.European(strike, maturity), market, None).replicates[0]
+
+    def traced(maturity):
+        return fourier(model, sv.European(strike, maturity), market)
+
     thetas = [
         gradient(jnp.array([*INDEX, 100, k, t]))[7] for k, t in zip(strike, maturity, strict=True)
     ]
-    np.testing.assert_allclose(pull_back(np.ones(90))[0], thetas, atol=1e-9)
+    for prices in (grouped, traced):
+        values, pull_back = jax.vjp(jax.jit(prices), maturity)
+        np.testing.assert_allclose(values, traced(maturity), atol=1e-12, rtol=0)
+        np.testing.assert_allclose(pull_back(np.ones(90))[0], thetas, atol=1e-9)
+
+
+def test_gradient_in_a_parameter_that_is_an_array():
+    class Blend(Model):
+        variances: Real = parameter(0.0)
+
+        def log_characteristic(self, u, maturity):
+            return -maturity * (self.variances @ jnp.array([1.0, 2.0])) * u * (u + 1j) / 2
+
+    def total(variances):
+        inputs = Blend(variances), sv.European([90, 120], 1), sv.Market(100)
+        return sv.Fourier().run(None, *inputs, None).replicates.sum()
+
+    def exact(variances):
+        return sv.black(100, [90, 120], 1, jnp.sqrt(variances[0] + 2 * variances[1])).sum()
+
+    # Through `run`, since `price` takes scalars and curves only.
+    variances = jnp.array([0.01, 0.02])
+    np.testing.assert_allclose(jax.grad(total)(variances), jax.grad(exact)(variances), rtol=1e-10)
 
 
 def test_vmap_over_models_that_need_different_panels():

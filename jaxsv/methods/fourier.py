@@ -20,6 +20,7 @@ from jaxsv.methods.base import Method, Run
 from jaxsv.models.base import Model
 from jaxsv.numerics.complex import reciprocal
 from jaxsv.numerics.filon import fourier_integral
+from jaxsv.numerics.forward_mode import through_forward_mode
 
 # The rounding error of an integral, in units of the precision's epsilon.
 _ROUNDINGS = 8
@@ -29,7 +30,7 @@ class Expiries(NamedTuple):
     """The elements of a maturity array, laid out in rows that each hold one date.
 
     Attributes:
-        first: For each distinct date, an element that has it.
+        first: For each distinct date, the first row that holds it.
         owner: For each row, the index of its date.
         members: The elements in each row. A row that is not full repeats one.
         place: For each element, its position in the flattened rows.
@@ -65,7 +66,7 @@ class Fourier(Method):
         return None
 
     def plan(self, model: Model, contract: Contract) -> Expiries | None:
-        """Group equal maturities. Those that a plan groups must stay equal, and move together."""
+        """Group equal maturities. The plan serves any contract whose dates repeat likewise."""
         maturity = concrete(contract.maturities())
         return None if maturity is None else _group(maturity.astype(float).tobytes())
 
@@ -120,23 +121,36 @@ def _integrals(
     """Lewis's integral for each k, and whether the spot at its maturity is certain."""
     # Axes along which the maturity varies go first, so that each of its elements has one row.
     varying = [k.ndim - maturity.ndim + axis for axis, n in enumerate(maturity.shape) if n > 1]
-    moved = jnp.moveaxis(k, varying, range(len(varying)))
-    dates, rows = maturity.ravel(), moved.reshape(maturity.size, -1)
-    if plan is not None:
-        dates, rows = dates[plan.first], rows[plan.members].reshape(len(plan.owner), -1)
+    front = range(len(varying))
+    moved = jnp.moveaxis(k, varying, front)
+
+    def to_rows(array: jax.Array) -> jax.Array:
+        rows = jnp.moveaxis(jnp.broadcast_to(array, k.shape), varying, front)
+        rows = rows.reshape(maturity.size, -1)
+        return rows if plan is None else rows[plan.members].reshape(len(plan.owner), -1)
+
+    def from_rows(rows: jax.Array) -> jax.Array:
+        if plan is not None:
+            rows = rows.reshape(plan.members.size, -1)[plan.place]
+        return jnp.moveaxis(rows.reshape(moved.shape), front, varying)
+
+    integrate = through_forward_mode(functools.partial(_integrate_rows, weight))
+    integral, certain = integrate((model, plan), (to_rows(maturity), to_rows(k)))
+    return from_rows(integral), from_rows(certain) > 0
+
+
+def _integrate_rows(
+    weight: Callable, shared: tuple[Any, Expiries | None], rows: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (model, plan), (maturity, k) = shared, rows
+    first, owner = (slice(None), slice(None)) if plan is None else (plan.first, plan.owner)
+    dates = maturity[first, :1]
 
     def exponent(u: jax.Array) -> jax.Array:
-        return model.log_characteristic(lax.complex(u, jnp.full_like(u, -0.5)), dates[:, None])
+        return model.log_characteristic(lax.complex(u, jnp.full_like(u, -0.5)), dates)
 
-    def restore(result: jax.Array) -> jax.Array:
-        result = jnp.broadcast_to(result, rows.shape)
-        if plan is not None:
-            result = result.reshape(plan.members.size, -1)[plan.place]
-        return jnp.moveaxis(result.reshape(moved.shape), range(len(varying)), varying)
-
-    owner = slice(None) if plan is None else plan.owner
-    integral, certain = fourier_integral(exponent, weight, len(dates), owner, rows)
-    return restore(integral), restore(certain)
+    integral, certain = fourier_integral(exponent, weight, len(dates), owner, k)
+    return integral, jnp.where(certain, jnp.ones_like(k), 0.0)
 
 
 @functools.lru_cache(maxsize=16)
@@ -158,4 +172,4 @@ def _group(maturities: bytes) -> Expiries | None:
     place[order] = np.arange(len(dates)) + (np.cumsum(padding) - padding)[which[order]]
     members = np.repeat(first[owner], width)
     members[place] = np.arange(len(dates))
-    return Expiries(first, owner, members.reshape(-1, width), place)
+    return Expiries(np.cumsum(rows) - rows, owner, members.reshape(-1, width), place)

@@ -18,7 +18,6 @@ from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
 from jaxsv.numerics.complex import complex_exp, cos_sin
-from jaxsv.numerics.loops import bounded_while
 
 # A panel that starts at u is at most _STRETCH × (u + _OFFSET) wide.
 _STRETCH = 2.0
@@ -26,8 +25,7 @@ _OFFSET = 0.4
 # Jumps of nearly one size make a function vanish and come back, so the integral ends only once a
 # panel that stretches this far has found nothing.
 _SCOUT = 8.0
-# Attempts at a panel, as the lengths of two nested loops.
-_ATTEMPTS = (32, 32)
+_MOST_ATTEMPTS = 4096
 # The error of a phase, in units of its size times the precision's epsilon.
 _PHASE_ROUNDINGS = 16
 # A wave that turns less than this over half a panel is integrated by a power series.
@@ -88,6 +86,7 @@ def _wave_integral(degree: int, terms: int) -> np.ndarray:
 class _Progress(NamedTuple):
     """Where each function's next panel starts, how far it stretches, and the sums so far."""
 
+    attempts: jax.Array
     start: jax.Array
     stretch: jax.Array
     done: jax.Array
@@ -104,6 +103,8 @@ def fourier_integral(
 ) -> tuple[jax.Array, jax.Array]:
     """Re ∫ exp(exponent(u) − iuk) weight(u) du from 0 to ∞, for several exponents and many k.
 
+    It has forward-mode derivatives only.
+
     Args:
         exponent: From real u of shape (functions, n) to complex values of real part at most 0.
         weight: A function that falls at least like 1/u, and is analytic within 1/2 of the line.
@@ -119,7 +120,7 @@ def fourier_integral(
     matmul = functools.partial(jnp.matmul, precision="highest")
 
     def add_panel(progress: _Progress) -> _Progress:
-        start, stretch, done, _, total = progress
+        attempts, start, stretch, done, _, total = progress
         half = stretch * (start + _OFFSET) / 2
         centre = start + half
         u = centre + half * rule.nodes
@@ -148,11 +149,14 @@ def fourier_integral(
         resized = jnp.where(rough, jnp.minimum(stretch, _STRETCH) / 2, grown)
         start = jnp.where(rough | done, start, centre + half)
         total += real * cosine + imag * sine
-        return _Progress(start, jnp.where(done, stretch, resized), done, flat, total)
+        return _Progress(attempts + 1, start, jnp.where(done, stretch, resized), done, flat, total)
+
+    def unfinished(progress: _Progress) -> jax.Array:
+        return ~progress.done.all() & (progress.attempts < _MOST_ATTEMPTS)
 
     zero, no = jnp.zeros((functions, 1)), jnp.zeros((functions, 1), bool)
-    first = _Progress(zero, zero + _STRETCH, no, no, jnp.zeros_like(frequency))
-    last = bounded_while(lambda progress: ~progress.done.all(), add_panel, first, _ATTEMPTS)
+    first = _Progress(jnp.array(0), zero, zero + _STRETCH, no, no, jnp.zeros_like(frequency))
+    last = lax.while_loop(unfinished, add_panel, first)
     return last.total * jnp.where(last.done, 1.0, jnp.nan)[owner], last.flat[owner]
 
 
