@@ -5,10 +5,12 @@ import re
 from jaxsv.models.base import Model
 from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.models.heston import Heston
+from jaxsv.models.multiscale import Multiscale
 
 MODELS: dict[str, type[Model]] = {
-    "black-scholes": BlackScholes,
     "heston": Heston,
+    "black-scholes": BlackScholes,
+    "multiscale": Multiscale,
 }
 
 

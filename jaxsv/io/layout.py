@@ -48,7 +48,9 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
     table = stack(tables)
     named = [role for role in _SHOWN if role in table and table[role].heading]
     if named and "grid" not in table:
-        request.note(f"Read {', '.join(f'{role} from {table[role].heading!r}' for role in named)}.")
+        request.note(
+            f"The {', '.join(f'{role} is from {table[role].heading!r}' for role in named)}."
+        )
     return Document(table, titles.facts, request.decimal or _decimal(table, used[0].delimiter))
 
 

@@ -100,7 +100,7 @@ def _header(rows: Sequence[Row], index: int) -> list[Cell]:
     if any(map(sign, above)):  # "Strike" merged over both rows, beside "Calls" over "Bid", "Ask"
         return [cell if text(cell) else upper for cell, upper in zip(row, above, strict=False)]
     if any(map(sign, row)) and sum(meaning(cell).role in QUOTES for cell in above) >= 2:
-        spread = itertools.accumulate(above, lambda left, cell: cell if text(cell) else left)
+        spread = itertools.accumulate(map(text, above), lambda left, cell: cell or left)
         return [f"{upper} {cell}".strip() for cell, upper in zip(row, spread, strict=False)]
     return row
 
@@ -196,7 +196,7 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
     return tables
 
 
-def _completes(said: Meaning, mapped: set[str | None]) -> bool:
+def _completes(said: Meaning, mapped: set[str]) -> bool:
     """Whether a column is the other side of a bid or an ask that the caller mapped."""
     pairs = ({"bid", "ask"}, {"bid_vol", "ask_vol"})
     return any(said.role in pair and mapped & pair for pair in pairs)

@@ -76,15 +76,15 @@ def load(path: str | os.PathLike) -> tuple[Model, Market]:
     """
     written = read_bounded(path, _MAX_BYTES)
     try:
-        content = json.loads(written)
+        # As floats, since a whole number in JSON may be too long for an array.
+        content = json.loads(written, parse_int=float)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"the file is not a saved model, since it is not JSON ({error})") from None
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise ValueError(f'the file is not a saved model: it lacks "format": "{_FORMAT}"')
     if (version := content.get("version")) != _VERSION:
-        raise ValueError(
-            f"the file has format version {version!r}, and this jaxsv reads version {_VERSION}"
-        )
+        found = f"{version:g}" if isinstance(version, float) else repr(version)
+        raise ValueError(f"the file has format version {found}, and this jaxsv reads {_VERSION}")
     kind = model_named(str(content.get("model")))
     return _decode(kind, content.get("parameters")), _decode(Market, content.get("market"))
 

@@ -26,8 +26,9 @@ def stack(tables: Sequence[Table]) -> Table:
     """One table under another, with blanks where one lacks a role."""
     stacked: Table = {}
     for table in tables:
-        for role, column in table.items():
-            stacked.setdefault(role, Column(column.heading, []))
+        for role in [role for role in table if role not in stacked]:
+            headings = dict.fromkeys(other[role].heading for other in tables if role in other)
+            stacked[role] = Column(" / ".join(list(headings)[:2]), [])
     for table in tables:
         for role, column in stacked.items():
             column.cells.extend(table[role].cells if role in table else [""] * height(table))

@@ -1,0 +1,165 @@
+"""Fit a model to a file of option quotes."""
+
+import argparse
+import math
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+from jaxsv import report
+from jaxsv.calibration.fit import Fit, calibrate
+from jaxsv.cli import methods, reading
+from jaxsv.cli.synthetic import synthetic_chain
+from jaxsv.cli.terminal import Progress, show, show_json, show_table, tell
+from jaxsv.contracts.vanilla import European
+from jaxsv.io.catalogue import MODELS, model_named, name_of
+from jaxsv.io.reader import read_surface
+from jaxsv.io.storage import save
+from jaxsv.models.base import Model
+from jaxsv.pricing import checked_method
+from jaxsv.report import summary
+from jaxsv.surface import Surface
+
+_SYNTHETIC = "a synthetic index chain (made up, not market data)"
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "file",
+        metavar="FILE",
+        nargs="?",
+        help="CSV, text or a workbook (default: synthetic quotes)",
+    )
+    add("--out", metavar="JSON", help="save the model and its market, for jaxsv price")
+    add("--report", metavar="HTML", help="write a page of plots to judge the fit by")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+    add = parser.add_argument_group("the fit").add_argument
+    add("--model", default="heston", metavar="NAME", help=f"{', '.join(MODELS)} (default: heston)")
+    add(
+        "--weights",
+        choices=("equal", "spread"),
+        default="equal",
+        help="spread gives tight quotes more weight (default: equal)",
+    )
+    add(
+        "--loss",
+        choices=("squared", "huber"),
+        default="squared",
+        help="huber gives outliers less weight (default: squared)",
+    )
+    add(
+        "--fix",
+        action="append",
+        default=[],
+        metavar="NAME[=VALUE]",
+        help="hold a parameter at a value, or at its first guess; may be repeated",
+    )
+    add("--max-iterations", type=int, metavar="N", help="stop after this many iterations")
+    methods.declare(parser, list(methods.METHODS), "mixed")
+    reading.declare(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    kind = model_named(arguments.model)
+    method = methods.sized(methods.METHODS[arguments.method], arguments)
+    _check_outputs(arguments)
+    if arguments.file is None:
+        source, surface = _SYNTHETIC, read_surface(synthetic_chain(), **reading.options(arguments))
+    else:
+        source, surface = Path(arguments.file).name, reading.read(arguments)
+    start, fixed = _start(kind, surface, arguments.fix)
+    checked_method(start, European(surface.strike, surface.maturity), surface.market, method)
+    if arguments.file is not None:
+        reading.tell_assumptions(source, surface)
+
+    tell(f"Fitting {kind.__name__} to {source} by the {arguments.method} method")
+    limit = {} if arguments.max_iterations is None else {"max_iterations": arguments.max_iterations}
+    began, progress = time.perf_counter(), Progress()
+    try:
+        fit = calibrate(
+            start,
+            surface,
+            method,
+            weights=arguments.weights,
+            loss=arguments.loss,
+            fixed=fixed,
+            key=methods.key(arguments),
+            progress=progress,
+            **limit,
+        )
+    finally:
+        progress.close()
+    if not math.isfinite(fit.rmse):
+        raise ValueError(f"the fit failed: {fit.message}")
+
+    if arguments.json:
+        _show_json(fit)
+    else:
+        _show_fit(fit, source, time.perf_counter() - began)
+    if not fit.converged:
+        tell(f"warning: the fit did not converge: {fit.message}")
+    if arguments.out:
+        save(arguments.out, fit.model, surface.market)
+        tell(f"Saved the model in {arguments.out}")
+    if arguments.report:
+        report.write(arguments.report, fit, source=source)
+        tell(f"Wrote the report to {arguments.report}")
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse now what would fail after the fit, or would overwrite the quotes."""
+    taken = [Path(arguments.file).expanduser().resolve()] if arguments.file else []
+    for name in ("out", "report"):
+        if (given := getattr(arguments, name)) is None:
+            continue
+        path = Path(given).expanduser().resolve()
+        if path in taken:
+            raise ValueError(f"--{name} {given} would overwrite another file of this command")
+        if path.is_dir() or not (path.exists() or os.access(path.parent, os.W_OK)):
+            raise ValueError(f"--{name} {given} is not a file in a folder that can be written to")
+        taken.append(path)
+
+
+def _start(kind: type[Model], surface: Surface, fixes: list[str]) -> tuple[Model, list[str]]:
+    """Where to start, and the names of the parameters to hold."""
+    start, values = kind.guess(surface), {}
+    for fix in (fix for listed in fixes for fix in listed.split(",")):
+        name, _, value = (part.strip() for part in fix.partition("="))
+        if name not in start.domains():
+            raise ValueError(
+                f"--fix: {kind.__name__} has {', '.join(start.domains())}, not {name!r}"
+            )
+        try:
+            values[name] = (
+                np.full_like(start.numbers(name), float(value)) if value else start.numbers(name)
+            )
+        except ValueError:
+            raise ValueError(f"--fix: {name} must be a number, got {value!r}") from None
+    return start.with_numbers(**values) if values else start, list(values)
+
+
+def _show_json(fit: Fit) -> None:
+    show_json(
+        {
+            "model": name_of(fit.model),
+            "parameters": {row.name: row.value for row in summary.parameters(fit)},
+            "rmse": float(fit.rmse),
+            "quotes": len(fit.surface),
+            "converged": bool(fit.converged),
+        }
+    )
+
+
+def _show_fit(fit: Fit, source: str, seconds: float) -> None:
+    show()
+    show(f"{type(fit.model).__name__} fitted to {source} in {seconds:.1f} s")
+    show()
+    rows = (row.cells() for row in summary.parameters(fit))
+    show_table(["parameter", "value", "std. error"], rows, names=1)
+    show()
+    for name, value in summary.findings(fit):
+        show(f"  {name:<15}{value}")

@@ -1,0 +1,51 @@
+"""The options that choose a method, which `calibrate` and `price` share."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+
+from jaxsv.methods.base import Method
+from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.mixed import Mixed
+from jaxsv.methods.mixed_pde import MixedPDE
+from jaxsv.methods.monte_carlo import MonteCarlo
+
+METHODS: dict[str, type[Method]] = {
+    "mixed": Mixed,
+    "fourier": Fourier,
+    "closed-form": ClosedForm,
+    "monte-carlo": MonteCarlo,
+    "mixed-pde": MixedPDE,
+}
+
+
+def declare(parser: argparse.ArgumentParser, names: Sequence[str], default: str | None) -> None:
+    add = parser.add_argument_group("the method").add_argument
+    add(
+        "--method",
+        type=str.lower,
+        choices=names,
+        default=default,
+        help=f"default: {default or 'the best for the model and the contract'}",
+    )
+    add("--paths", type=int, metavar="N", help="the number of simulated paths")
+    add("--steps", type=int, metavar="N", help="the number of time steps to the last maturity")
+    add("--seed", type=int, metavar="N", help="the seed of the paths")
+
+
+def sized(kind: type[Method], arguments: argparse.Namespace) -> Method:
+    """A method with the paths and steps that were asked for."""
+    sizes = {name: getattr(arguments, name) for name in ("paths", "steps")}
+    sizes = {name: size for name, size in sizes.items() if size is not None}
+    if unused := sizes.keys() - {field.name for field in dataclasses.fields(kind)}:
+        raise ValueError(f"--{min(unused)} is for a simulation, and the method is {kind.__name__}")
+    return kind(**sizes)
+
+
+def key(arguments: argparse.Namespace) -> jax.Array | None:
+    if arguments.seed is not None and not 0 <= arguments.seed < 2**63:
+        raise ValueError(f"--seed must be from 0 to 2^63 - 1, got {arguments.seed}")
+    return None if arguments.seed is None else jax.random.key(arguments.seed)

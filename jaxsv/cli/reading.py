@@ -1,0 +1,91 @@
+"""The options for reading quotes, which `calibrate` and `surface` share."""
+
+import argparse
+import inspect
+import sys
+from typing import Any
+
+from jaxsv.cli.terminal import tell
+from jaxsv.io.reader import read_surface
+from jaxsv.io.request import MIN_DAYS, PYTHON_HINT, UNITS
+from jaxsv.surface import Surface
+
+
+def _assignment(written: str) -> tuple[str, str]:
+    name, _, value = written.partition("=")
+    if not value:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {written!r}")
+    return name.strip(), value.strip()
+
+
+def declare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the market, where the file lacks it or is to be overruled"
+    ).add_argument
+    add("--spot", type=float, metavar="S", help="the price of the underlying")
+    add("--date", metavar="D", help="the quote date, as YYYY-MM-DD")
+    add("--expiry", metavar="D", help="the expiry of all quotes, for a file that gives none")
+    add("--rate", type=float, metavar="R", help="the continuously compounded rate: 0.05 is 5 %%")
+    add("--dividend", type=float, metavar="Q", help="the continuous dividend yield")
+
+    add = parser.add_argument_group("which quotes to keep").add_argument
+    add("--min-days", type=float, metavar="N", help=f"the shortest maturity (default: {MIN_DAYS})")
+    add("--max-days", type=float, metavar="N", help="the longest maturity")
+    add(
+        "--moneyness",
+        type=float,
+        nargs=2,
+        metavar=("LO", "HI"),
+        help="bounds on strike over forward (default: leave out the far wings)",
+    )
+    add("--underlying", metavar="NAME", help="one underlying of several")
+    add("--sheet", metavar="NAME", help="one sheet of a workbook")
+
+    add = parser.add_argument_group("settling what a file leaves open").add_argument
+    add(
+        "--column",
+        dest="columns",
+        type=_assignment,
+        action="append",
+        metavar="ROLE=HEADING",
+        help="the heading or number of a column, such as strike=K or call_bid=3; may be repeated",
+    )
+    add(
+        "--unit",
+        dest="units",
+        type=_assignment,
+        action="append",
+        metavar="NAME=UNIT",
+        help="; ".join(f"{name}={'|'.join(units)}" for name, units in UNITS.items()),
+    )
+    add("--quotes", choices=("vols", "prices", "calls", "puts"), help="what to read the quotes as")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is in February")
+    add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is in January")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the encoding of a text file")
+
+
+def options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_surface` that were given."""
+    names = inspect.signature(read_surface).parameters
+    given = {name: x for name, x in vars(arguments).items() if name in names and x is not None}
+    given["units"] = dict(given.get("units", ()))
+    given["columns"] = {r: int(c) if c.isdecimal() else c for r, c in given.get("columns", ())}
+    return given
+
+
+def read(arguments: argparse.Namespace) -> Surface:
+    source = sys.stdin.buffer if arguments.file == "-" else arguments.file
+    try:
+        return read_surface(source, **options(arguments))
+    except ValueError as error:
+        raise ValueError(f"{arguments.file}: {PYTHON_HINT.sub('', str(error))}") from None
+
+
+def tell_assumptions(source: str, surface: Surface) -> None:
+    tell(f"Read {source}")
+    for note in surface.notes:
+        tell(f"  {PYTHON_HINT.sub('', note)}")
+    if surface.dropped:
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in surface.dropped.items())
+        tell(f"  Left out: {counts}.")

@@ -1,0 +1,58 @@
+"""Results go to standard output, and everything else to standard error."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any, TextIO
+
+from jaxsv.report.summary import printable
+
+
+def _write(line: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(printable(line).encode(encoding, "replace").decode(encoding), file=stream)
+
+
+def show(line: str = "") -> None:
+    _write(line, sys.stdout)
+
+
+def tell(message: str) -> None:
+    _write(" ".join(message.split("\n")), sys.stderr)
+
+
+def show_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, allow_nan=False))
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, names: int = 0) -> None:
+    """Columns of numbers, flush right, after a few columns of `names`, flush left."""
+    lines = [headings, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in [headings, ["-" * width for width in widths], *lines[1:]]:
+        cells = (
+            cell.ljust(width) if index < names else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        )
+        show("  " + "  ".join(cells).rstrip())
+
+
+class Progress:
+    """The iterations of a fit: on one line in a terminal, and a line a second in a log."""
+
+    def __init__(self) -> None:
+        self.live = sys.stderr.isatty()
+        self.shown = -float("inf")
+
+    def __call__(self, iteration: int, rmse: float) -> None:
+        line = f"  iteration {iteration}: weighted RMSE {100 * rmse:.4f} vol points"
+        if self.live:
+            print(f"\r{line:60}", end="", file=sys.stderr, flush=True)
+        elif time.monotonic() - self.shown >= 1:
+            self.shown = time.monotonic()
+            tell(line)
+
+    def close(self) -> None:
+        if self.live:
+            print(f"\r{'':60}\r", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,89 @@
+"""The facts of a fit in words and figures, which the terminal and the page share."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsv.calibration.fit import Fit
+from jaxsv.io.request import DAYS_A_YEAR
+from jaxsv.surface import Surface
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a file cannot drive a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def expiries(surface: Surface) -> list[tuple[float, np.ndarray]]:
+    """Each maturity, with the indices of its quotes in order of strike."""
+    maturity = np.asarray(surface.maturity)
+    order = np.lexsort((surface.strike, maturity))
+    groups = np.split(order, np.flatnonzero(np.diff(maturity[order])) + 1)
+    return [(float(maturity[index[0]]), index) for index in groups]
+
+
+def at_the_money(moneyness: np.ndarray, vol: np.ndarray) -> float:
+    """The vol at the forward, or at the nearest strike where all lie to one side."""
+    return float(np.interp(1.0, moneyness, vol))
+
+
+def describe(surface: Surface) -> str:
+    days = np.unique(surface.maturity) * DAYS_A_YEAR
+    span = f"{len(days)} expiries from {days[0]:.0f} to" if len(days) > 1 else "one expiry of"
+    quotes = f"{len(surface):,} quotes" if len(surface) > 1 else "One quote"
+    return f"{quotes} on {span} {days[-1]:.0f} days, spot {float(surface.market.spot):.7g}"
+
+
+class Parameter(NamedTuple):
+    """One number of a model. A fixed one has no standard error."""
+
+    name: str
+    value: float
+    stderr: float | None
+
+    def cells(self) -> list[str]:
+        if self.stderr is None:
+            error = "fixed"
+        else:
+            error = (
+                f"{self.stderr:#.2g}".rstrip(".") if math.isfinite(self.stderr) else "undetermined"
+            )
+        return [self.name, f"{self.value:#.5g}", error]
+
+
+def parameters(fit: Fit) -> list[Parameter]:
+    """A row for each parameter, and for each node of one that is a curve."""
+    rows = []
+    for name in fit.model.domains():
+        values = np.asarray(fit.model.numbers(name))
+        for index, value in enumerate(values.ravel()):
+            stderr = float(np.ravel(fit.stderr[name])[index]) if name in fit.stderr else None
+            rows.append(
+                Parameter(f"{name}[{index}]" if values.ndim else name, float(value), stderr)
+            )
+    return rows
+
+
+def findings(fit: Fit) -> list[tuple[str, str]]:
+    """What to judge a fit by, as names and sentences."""
+    surface, vols = fit.surface, np.asarray(fit.vols)
+    errors = vols - np.asarray(surface.vol)
+    worst = int(np.argmax(np.abs(errors)))
+    place = f"strike {surface.strike[worst]:g}, {surface.maturity[worst] * DAYS_A_YEAR:.0f} days"
+    fresh = ", on fresh paths" if hasattr(fit.method, "paths") else ""
+    found = [
+        ("Quotes", describe(surface)),
+        ("Method", type(fit.method).__name__),
+        ("RMSE", f"{100 * fit.rmse:.4f} vol points{fresh}"),
+        ("Largest error", f"{100 * errors[worst]:+.2f} vol points at {place}"),
+    ]
+    if surface.bid is not None:
+        inside = np.mean((surface.bid <= vols) & (vols <= surface.ask))
+        found.append(("Within spread", f"{inside:.0%} of the quotes"))
+    if (feller := getattr(fit.model, "feller_ratio", None)) is not None:
+        ratio = float(np.min(feller))
+        meaning = "stays above zero" if ratio >= 1 else "can touch zero, as is usual for an index"
+        found.append(("Feller ratio", f"{ratio:.3g}: the variance {meaning}"))
+    verdict = "yes" if fit.converged else f"NO: {fit.message}"
+    return [*found, ("Iterations", str(fit.iterations)), ("Converged", verdict)]
