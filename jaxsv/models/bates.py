@@ -1,0 +1,85 @@
+"""Heston's model with lognormal jumps in the spot."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxsv.dynamics import Dynamics
+from jaxsv.fields import Real, parameter
+from jaxsv.models.base import Model
+from jaxsv.models.heston import Heston
+from jaxsv.models.jumps import Jumps
+from jaxsv.schemes.base import Scheme
+from jaxsv.surface import Surface
+
+
+class Bates(Model):
+    """Heston's model, where the log of the spot also jumps by a Gaussian amount at Poisson times.
+
+    The drift is compensated, so the forward is that of the market.
+
+    Attributes:
+        v0: As for `Heston`, and so are `kappa`, `theta`, `xi` and `rho`.
+        jump_intensity: The mean number of jumps a year.
+        jump_mean: The mean of a jump in the log of the spot.
+        jump_std: Its standard deviation.
+
+    >>> model = sv.Bates(0.008836, 3.99, 0.014, 0.27, -0.79, 0.11, -0.139083, 0.15)
+    >>> print(f"{sv.price(model, sv.European(100, 5.0), sv.Market(100, rate=0.0319)).value:.3f}")
+    20.164
+    """
+
+    v0: Real = parameter(0.0)
+    kappa: Real = parameter(0.0)
+    theta: Real = parameter(0.0)
+    xi: Real = parameter(0.0)
+    rho: Real = parameter(-1.0, 1.0)
+    jump_intensity: Real = parameter(0.0)
+    jump_mean: Real = parameter()
+    jump_std: Real = parameter(0.0)
+
+    default_steps: ClassVar[int] = Heston.default_steps
+    schemes: ClassVar[tuple[type[Scheme], ...]] = Heston.schemes
+
+    def _heston(self) -> Heston:
+        # Unchecked, since a bump or a traced call may hold values that the constructor refuses.
+        return _HESTON.with_numbers(**{name: getattr(self, name) for name in _HESTON.domains()})
+
+    def _jumps(self) -> Jumps:
+        return Jumps(self.jump_intensity, self.jump_mean, self.jump_std)
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        diffusion = self._heston().dynamics(times, scheme)
+        return self._jumps().added_to(diffusion, jnp.diff(times), weighted=True)
+
+    def path_dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        """Dynamics whose paths all have a weight of 1."""
+        diffusion = self._heston().dynamics(times, scheme)
+        return self._jumps().added_to(diffusion, jnp.diff(times), weighted=False)
+
+    def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
+        return self._heston().log_characteristic(u, maturity) + maturity * self._jumps().exponent(u)
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises √v0 and √θ together, and leaves the jumps."""
+        bumped = self._heston().bump_vol(bump)
+        return self.with_numbers(v0=bumped.v0, theta=bumped.theta)
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        start = Heston.guess(surface)
+        size = float(start.theta) ** 0.5 / 2
+        return cls(
+            v0=0.9 * start.v0,
+            kappa=start.kappa,
+            theta=0.9 * start.theta,
+            xi=start.xi,
+            rho=start.rho,
+            jump_intensity=0.2,
+            jump_mean=size if start.rho > 0 else -size,
+            jump_std=size,
+        )
+
+
+_HESTON = Heston(0.0, 0.0, 0.0, 0.0, 0.0)

@@ -1,0 +1,139 @@
+"""Heston's model with piecewise-constant parameters."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.contracts.base import date_slack
+from jaxsv.dynamics import Dynamics
+from jaxsv.fields import POSITIVE, Real, as_real, is_traced, parameter
+from jaxsv.models.base import Model
+from jaxsv.models.heston import Heston
+from jaxsv.models.riccati import heston_step
+from jaxsv.numerics.safe import safe_divide, safe_sqrt
+from jaxsv.schemes.base import Scheme, SquareRootTerms
+from jaxsv.schemes.squared_gaussian import SquaredGaussian
+from jaxsv.surface import Surface
+
+_PIECEWISE = ("kappa", "theta", "xi", "rho")
+
+
+class PiecewiseHeston(Model):
+    """Heston's model, where κ, θ, ξ and ρ change at given times.
+
+    Each of the four is one number, or a list with one value for each period: up to the first time,
+    between two times, and after the last.
+
+    Attributes:
+        v0: As for `Heston`, and so are `kappa`, `theta`, `xi` and `rho`.
+        times: The increasing times of change, in years. They are no parameters: they are neither
+            fitted nor differentiated, and new ones compile again.
+
+    >>> model = sv.PiecewiseHeston(0.04, 2.0, [0.04, 0.09], [0.6, 0.3], -0.7, times=[0.5])
+    >>> call, market = sv.European(100, 0.5), sv.Market(100)
+    >>> early = sv.price(sv.Heston(0.04, 2.0, 0.04, 0.6, -0.7), call, market)
+    >>> bool(np.isclose(sv.price(model, call, market).value, early.value))
+    True
+    """
+
+    v0: Real = parameter(0.0)
+    kappa: Real = parameter(0.0)
+    theta: Real = parameter(0.0)
+    xi: Real = parameter(0.0)
+    rho: Real = parameter(-1.0, 1.0)
+    times: Any = eqx.field(static=True, metadata={"dates": True})
+
+    default_steps: ClassVar[int] = Heston.default_steps
+    schemes: ClassVar[tuple[type[Scheme], ...]] = Heston.schemes
+
+    def __post_init__(self) -> None:
+        name = self._label("times")
+        if is_traced(self.times):
+            raise ValueError(f"{name} cannot be traced by JAX: give plain numbers")
+        times = np.atleast_1d(as_real(name, self.times))
+        POSITIVE.require(name, times)
+        if times.ndim > 1 or (np.diff(times) <= 0).any():
+            raise ValueError(f"{name} must be a list that increases, got {times.tolist()}")
+        self.times = tuple(times.tolist())
+        super().__post_init__()
+
+    def check_structure(self) -> None:
+        periods = len(self.times) + 1
+        for name in _PIECEWISE:
+            if (shape := np.shape(getattr(self, name))) not in ((), (periods,)):
+                raise ValueError(
+                    f"{self._label(name)} must be one number or {periods}, one more than the "
+                    f"times of change {list(self.times)}, got shape {shape}"
+                )
+
+    def require_scalars(self, *excepted: str) -> None:
+        super().require_scalars(*_PIECEWISE, *excepted)
+
+    def _periods(self) -> tuple[jax.Array, ...]:
+        """κ, θ, ξ and ρ, each with one entry a period."""
+        return tuple(jnp.full(len(self.times) + 1, getattr(self, name)) for name in _PIECEWISE)
+
+    def _time_in_periods(self, time: Real) -> jax.Array:
+        """How much of each period has passed by `time`, on a new first axis.
+
+        A time of change counts to the period before it, which decides the derivative there.
+        """
+        changes = np.array(self.times)
+        period = jnp.searchsorted(changes + date_slack(changes), time, method="compare_all")
+        index, starts, lengths = (
+            x.reshape(-1, *[1] * jnp.ndim(time))
+            for x in (np.arange(len(changes) + 1), np.append(0, changes), np.diff([0, *changes, 0]))
+        )
+        return jnp.where(index < period, lengths, jnp.where(index == period, time - starts, 0.0))
+
+    def breakpoints(self) -> Real:
+        # A hair late, so that a node shared with a contract's date follows that date.
+        return np.array(self.times) + date_slack(np.array(self.times)) / 2
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        dt, periods = jnp.diff(times), self._periods()
+        shares = safe_divide(jnp.diff(self._time_in_periods(times)), dt)
+        kappa, theta, xi, rho = (values[jnp.argmax(shares, axis=0)] for values in periods)
+
+        def excess(values: jax.Array, own: jax.Array) -> jax.Array:
+            return jnp.sum(shares * (values[:, None] - own), axis=0)
+
+        # A step lies in one period, so each excess is zero. Its derivative is not, where a node
+        # moves off a time of change: the step then averages κ, κθ, ξ² and ρξ.
+        kappas, thetas, xis, rhos = periods
+        d_kappa, d_xi = excess(kappas, kappa), safe_divide(excess(xis**2, xi**2), 2 * xi)
+        d_theta = safe_divide(excess(kappas * thetas, kappa * theta) - theta * d_kappa, kappa)
+        d_rho = safe_divide(excess(rhos * xis, rho * xi) - rho * d_xi, xi)
+        terms = SquareRootTerms(self.v0, kappa + d_kappa, theta + d_theta, xi + d_xi, rho + d_rho)
+        return (scheme or SquaredGaussian()).square_root(terms, dt)
+
+    def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
+        def back(later: tuple[jax.Array, ...], period: Any) -> tuple[tuple[jax.Array, ...], None]:
+            time, kappa, theta, xi, rho = period
+            loading, integral = heston_step(u, time, kappa, xi, rho, later[0])
+            return (loading, later[1] + kappa * theta * integral), None
+
+        zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(u), jnp.shape(maturity)), complex)
+        periods = (self._time_in_periods(maturity), *self._periods())
+        (loading, constant), _ = lax.scan(back, (zero, zero), periods, reverse=True)
+        return self.v0 * loading + constant
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises √v0 and every √θ together."""
+        return self.with_numbers(
+            v0=(safe_sqrt(self.v0) + bump) ** 2, theta=(safe_sqrt(self.theta) + bump) ** 2
+        )
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        """Up to three periods that share the expiries evenly, with one κ for all."""
+        start, expiries = Heston.guess(surface), np.unique(surface.maturity)
+        groups = np.array_split(expiries, np.clip(len(expiries) // 2, 1, 3))
+        ones, times = np.ones(len(groups)), [group[-1] for group in groups[:-1]]
+        return cls(
+            start.v0, start.kappa, start.theta * ones, start.xi * ones, start.rho * ones, times
+        )

@@ -1,0 +1,157 @@
+"""Schöbel and Zhu's model: a Gaussian, mean-reverting volatility."""
+
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsv.dynamics import Dynamics, Noise, Step
+from jaxsv.fields import Real, parameter
+from jaxsv.models.base import Model
+from jaxsv.models.heston import Heston
+from jaxsv.models.riccati import heston_step
+from jaxsv.numerics.complex import complex_exp, complex_sqrt, norm, reciprocal
+from jaxsv.numerics.safe import horner, mean_decay, safe_sqrt, tiny
+from jaxsv.schemes.base import Scheme
+from jaxsv.surface import Surface
+
+
+class SchobelZhu(Model):
+    """dS = (r − q)S dt + σS dW and dσ = κ(θ − σ)dt + ξ dB, with d⟨W, B⟩ = ρ dt.
+
+    Attributes:
+        sigma0: Today's volatility.
+        kappa: κ, the speed of mean reversion.
+        theta: θ, the long-run volatility.
+        xi: ξ, the volatility of the volatility.
+        rho: ρ, the correlation of the volatility with the spot.
+
+    >>> model = sv.SchobelZhu(sigma0=0.2, kappa=4.0, theta=0.2, xi=0.1, rho=-0.7)
+    >>> print(f"{sv.price(model, sv.European(100, 1.0), sv.Market(100, rate=0.09531)).value:.4f}")
+    13.2149
+    """
+
+    sigma0: Real = parameter(0.0)
+    kappa: Real = parameter(0.0)
+    theta: Real = parameter(0.0)
+    xi: Real = parameter(0.0)
+    rho: Real = parameter(-1.0, 1.0)
+
+    default_steps: ClassVar[int] = 64
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        """Each step is the model's expectation given the increments of B.
+
+        The state is that expectation of σ. What the increments leave unknown of σ is independent
+        of them, and adds its variance to that of the spot.
+        """
+        dt = jnp.diff(times)
+        ramp, root = _Ramp.of(self.kappa * dt), safe_sqrt(dt)
+        decay = mean_decay(2 * ramp.rate)
+
+        def blur(unseen: jax.Array, step: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            after = step[0] * unseen + step[1]
+            return after, (unseen, after)
+
+        gains = (jnp.exp(-2 * ramp.rate), self.xi**2 * dt * (decay - ramp.end**2))
+        before, unseen = lax.scan(blur, jnp.zeros(()), gains)[1]
+        own = self.xi**2 * dt * mean_decay(2 * ramp.rate, 2)
+        hidden = before * decay + own - self.xi**2 * dt * ramp.square
+
+        def mean_square(sigma: jax.Array, move: jax.Array, ramp: _Ramp) -> jax.Array:
+            return sigma**2 + move * (2 * sigma * ramp.mean + move * ramp.square)
+
+        def step(state: Any, constants: Any, noise: Noise) -> tuple[Any, Step]:
+            (sigma, _), (ramp, dt, root, hidden, unseen), (normal,) = (
+                state,
+                constants,
+                noise.normals,
+            )
+            pull, spread = ramp.rate * (self.theta - sigma), self.xi * root
+            move = pull + spread * normal
+            variance = dt * jnp.maximum(mean_square(sigma, move, ramp) + hidden, 0.0)
+            # ∫σ dB is linear and quadratic in the normal, scaled up to its exact variance.
+            linear, bend = sigma + pull * ramp.mean, spread * ramp.mean
+            total = mean_square(sigma, pull, ramp) + spread**2 * ramp.square + hidden
+            scale = jnp.sqrt(
+                (jnp.maximum(total, 0.0) + tiny()) / (linear**2 + 2 * bend**2 + tiny())
+            )
+            driver = root * scale * (linear * normal + bend * (normal**2 - 1))
+            moved = Step(variance, self.rho * driver, (1 - self.rho**2) * variance, driver=driver)
+            return (sigma + move * ramp.end, jnp.full_like(sigma, unseen)), moved
+
+        starts = times[:-1]
+        mean = self.theta + (self.sigma0 - self.theta) * jnp.exp(-self.kappa * starts)
+        expected = mean_square(mean, ramp.rate * (self.theta - mean), ramp) + own
+        expected += self.xi**2 * starts * mean_decay(2 * self.kappa * starts) * decay
+        return Dynamics(
+            noises=1,
+            initial=(self.sigma0, 0.0),
+            constants=(ramp, dt, root, hidden, unseen),
+            step=step,
+            variance=lambda state: state[0] ** 2 + state[1],
+            mean_variance=dt * expected,
+            correlation=self.rho,
+        )
+
+    def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
+        """A + Bσ₀ + Dσ₀², where D obeys Heston's Riccati equation with κ and ξ doubled."""
+        u = jnp.asarray(u, dtype=complex)
+        kappa, xi, rho = self.kappa, self.xi, self.rho
+        square, integral = heston_step(u, maturity, 2 * kappa, 2 * xi, rho)
+        reversion = maturity * (kappa - 1j * rho * xi * u)
+        gamma_squared = kappa**2 + xi * u * (1j * (xi - 2 * kappa * rho) + xi * (1 - rho**2) * u)
+        c0, c1, c2, c3, c4 = _stumpff(gamma_squared * maturity**2)
+        inflow = kappa * self.theta * maturity
+        terms = 2 * self.sigma0 * c2 + inflow * (c2 - c3 + reversion * (c3 - 2 * c4))
+        from_inflow = -0.5 * u * (u + 1j) * maturity * inflow * reciprocal(c0 + reversion * c1)
+        return self.sigma0**2 * square + xi**2 * integral + from_inflow * terms
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises σ₀ and θ together."""
+        return self.with_numbers(sigma0=self.sigma0 + bump, theta=self.theta + bump)
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        start = Heston.guess(surface)
+        return cls(start.v0**0.5, start.kappa / 2, 0.8 * start.theta**0.5, start.xi / 3, start.rho)
+
+
+class _Ramp(NamedTuple):
+    """g(s) = (1 − e^(−xs))/x for s in [0, 1]: how σ takes up its move over a step, with x = κΔt.
+
+    Attributes:
+        rate: x.
+        end: g(1).
+        mean: The mean of g.
+        square: The mean of g².
+    """
+
+    rate: jax.Array
+    end: jax.Array
+    mean: jax.Array
+    square: jax.Array
+
+    @classmethod
+    def of(cls, x: jax.Array) -> "_Ramp":
+        square = 4 * mean_decay(2 * x, 3) - 2 * mean_decay(x, 3)
+        return cls(x, mean_decay(x), mean_decay(x, 2), square)
+
+
+def _stumpff(z: jax.Array) -> list[jax.Array]:
+    """Σ z^k/(2k + n)! for n from 0 to 4, all scaled by one factor that keeps them finite."""
+    small = norm(z) < 1
+    near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
+    series = [
+        horner([1 / math.factorial(2 * k + n) for k in range(7, -1, -1)], near) for n in (3, 4)
+    ]
+    for n in (2, 1, 0):
+        series.insert(0, 1 / math.factorial(n) + near * series[1])
+    root, inverse = complex_sqrt(far), reciprocal(far)
+    decay = complex_exp(-root)
+    scaled = [(1 + decay**2) / 2, (1 - decay**2) / 2 * root * inverse]
+    for n in range(3):
+        scaled.append((scaled[n] - decay / math.factorial(n)) * inverse)
+    return [jnp.where(small, a, b) for a, b in zip(series, scaled, strict=True)]

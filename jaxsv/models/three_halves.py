@@ -1,0 +1,118 @@
+"""The 3/2 model."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.dynamics import Dynamics, Noise, Step
+from jaxsv.fields import Real, parameter
+from jaxsv.models.base import Model
+from jaxsv.models.heston import Heston
+from jaxsv.numerics.safe import mean_decay, safe_sqrt, tiny
+from jaxsv.schemes.base import Scheme
+from jaxsv.schemes.squared_gaussian import standard_shock
+from jaxsv.surface import Surface
+
+# Past this κθt the variance has forgotten its start, and e^(κθt) is kept from growing further.
+_FORGOTTEN = 24.0
+_NODES = np.linspace(0.0, 1.0, 96)
+
+
+class ThreeHalves(Model):
+    """dS = (r − q)S dt + √v S dW and dv = κv(θ − v)dt + ξv^1.5 dB, with d⟨W, B⟩ = ρ dt.
+
+    Attributes:
+        v0: Today's variance.
+        kappa: κ. The variance reverts at the speed κv.
+        theta: θ, the level that it reverts to.
+        xi: ξ. The log of the variance has the volatility ξ√v.
+        rho: ρ, the correlation of the variance with the spot.
+
+    >>> model = sv.ThreeHalves(v0=1.0, kappa=2.0, theta=1.5, xi=0.2, rho=-0.5)
+    >>> print(f"{sv.price(model, sv.European(1.0, 1.0), sv.Market(1.0, rate=0.05)).value:.3f}")
+    0.443
+    """
+
+    v0: Real = parameter(0.0, strict=True)
+    kappa: Real = parameter(0.0)
+    theta: Real = parameter(0.0)
+    xi: Real = parameter(0.0)
+    rho: Real = parameter(-1.0, 1.0)
+
+    default_steps: ClassVar[int] = 64
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        """The state is x = 1/v, a square-root process: dx = (κ + ξ² − κθx)dt − ξ√x dB.
+
+        It takes Ninomiya and Victoir's step, which keeps it above zero: half the drift, the noise
+        of √x, and the other half.
+        """
+        dt, xi = jnp.diff(times), self.xi
+        rate = self.kappa * self.theta * dt / 2
+
+        def step(x: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:
+            (dt, root, decay, half), (normal,) = constants, noise.normals
+            inflow = (self.kappa + 0.75 * xi**2) * half
+            after = decay * (jnp.sqrt(decay * x + inflow) - xi * root * normal / 2) ** 2 + inflow
+            # The mean of ∫v dt and the skew of ∫√v dB, both to second order.
+            middle = (
+                decay * x
+                + self.kappa * half
+                + xi**2 * half * _C * (xi**2 * half) / (x + xi**2 * half)
+            )
+            deviation = root / jnp.sqrt(middle)
+            driver = deviation * standard_shock(xi * deviation, normal)
+            variance = dt / middle * (1 + xi * driver / 2)
+            return after, Step(
+                variance, self.rho * driver, (1 - self.rho**2) * variance, driver=driver
+            )
+
+        return Dynamics(
+            noises=1,
+            initial=1 / self.v0,
+            constants=(dt, safe_sqrt(dt), jnp.exp(-rate), dt / 2 * mean_decay(rate)),
+            step=step,
+            variance=lambda x: 1 / x,
+            mean_variance=jnp.diff(self._mean_integrated_variance(times)),
+            correlation=self.rho,
+        )
+
+    def _mean_integrated_variance(self, times: jax.Array) -> jax.Array:
+        """E∫v dt from zero to each time, by quadrature.
+
+        With y = v₀(e^(κθt) − 1)/(κθ), k = κ + ξ²/2 and c = ξ²y/2, the Laplace transform of 1/v
+        gives ∫₀^∞ e^(−w) [1 − max(1 − cw, 0)^(ky/c)]/(kw) dw. Each side of the kink is mapped to
+        a half-line in s, and summed at even steps of log s.
+        """
+        growth = self.kappa * self.theta * times
+        kept = jnp.minimum(growth, _FORGOTTEN)
+        y = (self.v0 * times * mean_decay(-kept) * _ratio(growth, kept))[:, None]
+        k, c = self.kappa + self.xi**2 / 2 + tiny(), self.xi**2 * y / 2
+        low = lax.stop_gradient(-18 - jnp.log1p(k * y))
+        s = jnp.exp(low + (3.5 - low) * _NODES)
+        shrink = mean_decay(c * s)
+        before = y * mean_decay(k * y * s) / shrink * jnp.exp(-s * (shrink + c))
+        after = c / k / (1 + c * s) * jnp.exp(-s - 1 / jnp.maximum(c, 0.01))
+        total = jnp.sum((before + after) * s * (3.5 - low), axis=1) * _NODES[1]
+        return total + (growth - kept) / k
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises √v0 and √θ together."""
+        return self.with_numbers(
+            **{name: (safe_sqrt(getattr(self, name)) + bump) ** 2 for name in ("v0", "theta")}
+        )
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        start = Heston.guess(surface)
+        return cls(start.v0, 1 / start.theta, 2 * start.theta, 2 / start.theta**0.5, start.rho)
+
+
+def _ratio(growth: jax.Array, kept: jax.Array) -> jax.Array:
+    return _FORGOTTEN / jnp.maximum(growth, _FORGOTTEN)
+
+
+_C = 0.0
