@@ -1,5 +1,6 @@
 """Options on an average of the spot."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
@@ -8,11 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
+from jaxsv.contracts.legs import Leg
 from jaxsv.contracts.schedule import ends_on, fixing_constraints, is_today, postponed, require_list
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
 from jaxsv.market import Market
-from jaxsv.numerics.safe import safe_divide
+from jaxsv.numerics.kinks import smoothed_ramp
+from jaxsv.numerics.lognormal import lognormal_option
+from jaxsv.numerics.safe import safe_divide, tiny
+
+# Gauss and Legendre's two points in a step. A bridge has a sixth of the step's variance at each.
+_GAUSS_POINTS = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
+# Keeps the average and the floating strike from cancelling exactly in the smoothing's direction.
+_TILT = 1.01
 
 
 class Running(NamedTuple):
@@ -30,8 +39,44 @@ class Running(NamedTuple):
     log_spot: Real
 
 
+class _Response(NamedTuple):
+    """How a `Running` moves with z, where each step's own noise moves by z × pull × residual.
+
+    Attributes:
+        direction: The sum over the steps of their own noise times their pull.
+        slope: The derivative of `total`.
+        curvature: Its second derivative.
+        log_spot: The derivative of `log_spot`.
+    """
+
+    direction: Leg = Leg()
+    slope: Real = 0.0
+    curvature: Real = 0.0
+    log_spot: Real = 0.0
+
+
 class Asian(Option):
-    """Pays (A − floating × S − strike)⁺ for a call at maturity, where A averages the spot."""
+    """Pays (A − floating × S − strike)⁺ at maturity, for an average A and the spot S then.
+
+    A put pays (strike + floating × S − A)⁺. So `strike=0, floating=1, kind="put"` is the
+    average-strike call (S − A)⁺.
+
+    Attributes:
+        strike: The fixed part of the strike.
+        maturity: The time to expiry in years.
+        kind: "call" or "put".
+        average: "arithmetic" or "geometric".
+        fixings: The increasing times still to be averaged, where 0 is today's spot. None averages
+            continuously from today. In an array of maturities, each takes the fixings up to it.
+        weights: The fixings' relative weights, which are scaled to sum to one. By default equal.
+        floating: The multiple of the spot at maturity that is added to the strike.
+        past_average: The average so far, of a contract part-way through its averaging.
+        past_weight: Its share of the whole average, such as 3/12 after three of twelve fixings.
+
+    >>> asian = sv.Asian(strike=100, maturity=1.0, average="geometric", fixings=[0.5, 1.0])
+    >>> print(f"{sv.price(sv.BlackScholes(0.2), asian, sv.Market(100, 0.05)).value:.4f}")
+    7.9432
+    """
 
     average: str = choice("arithmetic", "geometric")
     fixings: Real | None = parameter(0.0, default=None)
@@ -98,32 +143,110 @@ class Asian(Option):
             return safe_divide(length, per_path(self.maturity))
         return per_path(jnp.sum(self.shares() * ends_on(move, self.fixings), -1))
 
-    def fold(self, market: Market) -> Fold:
-        geometric = self.average == "geometric"
+    def future_weight(self) -> Real:
+        """The share of the whole average that is still to come."""
+        return 1.0 if self.past_weight is None else 1 - self.past_weight
 
+    def fold(self, market: Market) -> Fold:
         def update(state: Running, move: Move) -> Running:
-            log = move.after if self.fixings is not None else (move.before + move.after) / 2
-            total = state.total + self.share_of(move) * (log if geometric else jnp.exp(log))
-            log_spot = jnp.where(move.within(self.maturity), move.after, state.log_spot)
-            return Running(total, state.unseen, log_spot)
+            step = (move.after - move.before) * move.within(self.maturity)
+            return self._advance(state, move, step)[0]
 
         def value(state: Running) -> jax.Array:
-            spot = per_path(market.spot)
-            average = spot * (jnp.exp(state.total) if geometric else state.total)
-            if self.past_weight is not None:
-                past, weight = per_path(self.past_average), per_path(self.past_weight)
-                if geometric:
-                    average = past**weight * average ** (1 - weight)
-                else:
-                    average = past * weight + average * (1 - weight)
-            strike = per_path(self.strike) + per_path(self.floating) * spot * jnp.exp(
-                state.log_spot
-            )
-            payoff = jnp.maximum(self.sign * (average - strike), 0.0)
+            average, blur, strike = self._outcome(state, market)
+            if self.fixings is None:
+                payoff = lognormal_option(jnp.log(average), strike, blur, self.sign)
+            else:
+                payoff = jnp.maximum(self.sign * (average - strike), 0.0)
             return per_path(market.discount(self.maturity)) * payoff
 
-        today = 0.0 if geometric else per_path(self.share_today())
-        return Fold(Running(today, 0.0, 0.0), update, value)
+        return Fold(self._start(), update, value)
 
     def smooth_fold(self, market: Market) -> Fold:
-        return self.fold(market)
+        """Integrates out the one direction of the spot's own noise that moves the payoff most."""
+
+        def update(state: tuple[Running, _Response], move: Move) -> tuple[Running, _Response]:
+            running, response = state
+            leg, pull = Leg.of(move, market).only_if(move.within(self.maturity)), self._pull(move)
+            running, terms = self._advance(running, move, leg.total)
+            slope, curvature, push = response.slope, response.curvature, pull * leg.residual
+            for point, weight in terms:
+                loading = response.log_spot + point * push
+                slope += weight * loading
+                if self.average == "arithmetic":
+                    curvature += weight * loading**2
+            direction = response.direction.then(Leg(0.0, pull * push, pull * leg.noise))
+            return running, _Response(direction, slope, curvature, response.log_spot + push)
+
+        def value(state: tuple[Running, _Response]) -> jax.Array:
+            running, response = state
+            deviation = response.direction.deviation
+
+            def gain(shift: jax.Array) -> jax.Array:
+                z = shift / deviation
+                total = running.total + z * (response.slope + z * response.curvature / 2)
+                moved = Running(total, running.unseen, running.log_spot + z * response.log_spot)
+                average, _, strike = self._outcome(moved, market)
+                return self.sign * (average - strike)
+
+            zero, one = jnp.zeros(()), jnp.ones(())
+            (level, slope), (_, curvature) = jax.jvp(
+                lambda shift: jax.jvp(gain, (shift,), (one,)), (zero,), (one,)
+            )
+            average, blur, _ = self._outcome(running, market)
+            z = response.direction.noise / deviation
+            payoff = smoothed_ramp(level, slope, curvature, z, blur * average**2)
+            return per_path(market.discount(self.maturity)) * payoff
+
+        return Fold((self._start(), _Response()), update, value)
+
+    def _start(self) -> Running:
+        today = 0.0 if self.average == "geometric" else per_path(self.share_today())
+        return Running(today, 0.0, 0.0)
+
+    def _advance(
+        self, state: Running, move: Move, step: jax.Array
+    ) -> tuple[Running, list[tuple[float, jax.Array]]]:
+        """The state after a `step` of the log spot, and the points of the move that were averaged.
+
+        Each point is a fraction of the move, with the derivative of `total` in the log spot there.
+        """
+        share, start = self.share_of(move), state.log_spot
+        if self.fixings is None:
+            # A jump at a uniform time adds to the bridge what a diffusion of its square would.
+            bridge = move.variance + (0.0 if move.jump is None else move.jump**2)
+            points = (0.5,) if self.average == "geometric" else _GAUSS_POINTS
+        else:
+            bridge, points = 0.0, (1.0,)
+        if self.average == "geometric":
+            terms, weight = [(points[0], share)], share
+            total = state.total + share * (start + points[0] * step)
+        else:
+            terms = [
+                (p, share / len(points) * jnp.exp(start + p * step + bridge / 12)) for p in points
+            ]
+            weight = sum(term for _, term in terms)
+            total = state.total + weight
+        unseen = state.unseen + weight**2 * bridge / 12 if self.fixings is None else state.unseen
+        return Running(total, unseen, start + step), terms
+
+    def _pull(self, move: Move) -> jax.Array:
+        """Roughly how much the average, less the floating strike, gains from a move's return."""
+        if self.fixings is None:
+            ahead = 1 - safe_divide((move.start + move.end) / 2, self.maturity)
+        else:
+            ahead = jnp.sum(self.shares() * ~reached(move.start, self.fixings), -1)
+        return per_path(self.future_weight() * ahead - _TILT * self.floating)
+
+    def _outcome(self, state: Running, market: Market) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Given the grid's spots: the average's mean, its log's variance, and the whole strike."""
+        spot, future = per_path(market.spot), per_path(self.future_weight())
+        past = per_path(1.0 if self.past_average is None else self.past_average)
+        if self.average == "geometric":
+            blur = future**2 * state.unseen
+            average = past * jnp.exp(future * (jnp.log(spot / past) + state.total) + blur / 2)
+        else:
+            average = (1 - future) * past + future * spot * state.total
+            blur = state.unseen * (future * spot / (average + tiny())) ** 2
+        floating = per_path(self.floating) * spot * jnp.exp(state.log_spot)
+        return average, blur, per_path(self.strike) + floating

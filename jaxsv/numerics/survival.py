@@ -6,6 +6,11 @@ import jax.numpy as jnp
 from jaxsv.fields import Real
 from jaxsv.numerics.safe import tiny
 
+# The images serve up to this variance over the squared width, and there err by 4e-6 at most.
+# Beyond it the chance is below 3e-5.
+_IMAGES = 4
+_WIDEST = 2.6
+
 
 def survives_one(start: Real, end: Real, variance: Real) -> jax.Array:
     """The chance that a bridge between two distances from a barrier never touches it."""
@@ -13,13 +18,30 @@ def survives_one(start: Real, end: Real, variance: Real) -> jax.Array:
 
 
 def survives_two(start: Real, end: Real, width: Real, variance: Real) -> jax.Array:
-    """The chance that a bridge stays between 0 and `width`, by the method of images."""
+    """The chance that a bridge stays between 0 and `width`, by the method of images.
+
+    With a and b the ends, w the width and k over all integers, it is the sum of
+    exp(−2kw(kw + b − a)/variance) − exp(−2(a + kw)(b + kw)/variance).
+    """
     a, b = jnp.clip(start, 0.0, width), jnp.clip(end, 0.0, width)
     rate = -2 / (variance + tiny())
-    total = 1.0
-    for k in range(3):
-        shift = (k + 1) * width
-        total -= jnp.exp(rate * (a + k * width) * (b + k * width))
-        total -= jnp.exp(rate * (shift - a) * (shift - b))
-        total += jnp.exp(rate * shift * (shift + b - a)) + jnp.exp(rate * shift * (shift + a - b))
-    return jnp.clip(total, 0.0, 1.0)
+    down_a, down_b, up_a, up_b = (jnp.exp(rate * width * x) for x in (a, b, width - a, width - b))
+    across = down_a * up_a
+
+    def images(first: jax.Array, ratio: jax.Array) -> jax.Array:
+        # The ratio of one term to the one before shrinks by `across` squared, so none needs an exp.
+        total = 1.0
+        for k in reversed(range(_IMAGES - 1)):
+            total = 1 + total * ratio * across ** (2 * k + 1)
+        return first * total
+
+    rising, falling = down_b * up_a, down_a * up_b
+    chance = (
+        1
+        - images(jnp.exp(rate * a * b), down_a * down_b)
+        - images(jnp.exp(rate * (width - a) * (width - b)), up_a * up_b)
+        + images(rising, rising * across)
+        + images(falling, falling * across)
+    )
+    inside = (a * b > 0) & (a < width) & (b < width)
+    return jnp.where(inside & (variance < _WIDEST * width**2), jnp.maximum(chance, 0.0), 0.0)

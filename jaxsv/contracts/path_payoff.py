@@ -1,0 +1,213 @@
+"""A payoff that the user writes as a JAX function of the spots at some dates."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.contracts.base import Contract, Fold, Move, per_path, reached
+from jaxsv.contracts.legs import Leg
+from jaxsv.contracts.schedule import ends_on, is_today, require_list
+from jaxsv.fields import POSITIVE, Domain, Real, as_real, choice, is_traced, parameter
+from jaxsv.market import Market
+from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.kinks import normal_ramp
+from jaxsv.numerics.lognormal import normal_cdf
+from jaxsv.numerics.safe import tiny
+from jaxsv.simulation.gradients import forbid_gradient
+
+
+class _Scored(NamedTuple):
+    """A path whose spots stand still under differentiation, while their density moves.
+
+    Attributes:
+        record: The log spot at each date so far.
+        log_spot: The log spot at the last of them.
+        leg: The return since.
+        log_density: The log of the density of the record, up to a constant.
+    """
+
+    record: Real
+    log_spot: Real
+    leg: Leg
+    log_density: Real
+
+
+class PathPayoff(Contract):
+    """Pays what a function makes of the spots at some dates.
+
+    Attributes:
+        function: From one path's spots, a vector with an entry for each date, to a number that is
+            paid at the last date, or to a vector of the amounts paid at each date. Any JAX code
+            will do. A new function compiles anew, so define it once.
+        dates: Increasing times in years, after today. Give the function any level already known.
+        parameters: Numbers that the function takes as keywords. Arrays broadcast to several
+            contracts, and new values do not recompile.
+        smooth: False takes derivatives by the likelihood ratio, which holds for any function but
+            is noisy and cannot reach `parameters`. True differentiates the function itself: first
+            derivatives then hold if it has no jump, and second ones if it has no kink either.
+
+    >>> def lookback(spots, strike):
+    ...     return jnp.maximum(spots.max() - strike, 0.0)
+    >>> contract = sv.PathPayoff(lookback, dates=[0.5, 1.0], parameters={"strike": [100, 110]})
+    >>> sv.price(sv.BlackScholes(0.2), contract, sv.Market(100)).value.shape
+    (2,)
+    """
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    dates: Real = parameter(0.0)
+    parameters: Mapping[str, Real] = eqx.field(default_factory=dict)
+    smooth: bool = choice(False, True)
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ("dates",)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"PathPayoff.function must be a function, got {self.function!r}")
+        if not isinstance(self.parameters, Mapping):
+            raise ValueError(f"PathPayoff.parameters must be a dict, got {self.parameters!r}")
+        self.parameters = {
+            name: as_real(f"PathPayoff.parameters[{name!r}]", value)
+            for name, value in self.parameters.items()
+        }
+        super().__post_init__()
+        self._check_function()
+
+    def _check_function(self) -> None:
+        count = len(self.dates)
+        trace, result = jax.make_jaxpr(self._amounts, return_shape=True)(
+            np.ones(count), dict.fromkeys(self.parameters, 1.0)
+        )
+        if result.shape not in ((), (count,)):
+            raise ValueError(
+                f"PathPayoff.function must return one number, or one for each of the {count} "
+                f"dates, got shape {result.shape}"
+            )
+        if is_traced(trace.consts):
+            raise ValueError(
+                "PathPayoff.function closes over a traced value: pass it in `parameters` instead"
+            )
+
+    def check_structure(self) -> None:
+        super().check_structure()
+        require_list("PathPayoff.dates", self.dates)
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield ~reached(self.dates[:-1], self.dates[1:]), "dates must increase, got {dates}"
+        yield (
+            ~is_today(self.dates[0]),
+            "dates must lie after today, got {dates}: give today's spot to the function directly",
+        )
+        for value in self.parameters.values():
+            yield Domain().contains(value), "parameters must be finite, got {parameters}"
+
+    def terms(self) -> dict[str, Real]:
+        return {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
+
+    @property
+    def maturity(self) -> Real:
+        return self.dates[-1]
+
+    def maturities(self) -> Real:
+        return self.maturity
+
+    def observations(self) -> Real:
+        return self.dates
+
+    def delayed(self, delay: jax.Array) -> Self:
+        return self.with_numbers(dates=self.dates + delay)
+
+    def fold(self, market: Market) -> Fold:
+        def update(record: Real, move: Move) -> jax.Array:
+            return self._recorded(record, move, move.after)
+
+        def value(record: jax.Array) -> jax.Array:
+            spots = per_path(per_path(market.spot)) * jnp.exp(record.T)
+            return self._present_value(spots, self.parameters, market)
+
+        return Fold(0.0, update, value)
+
+    def smooth_fold(self, market: Market) -> Fold:
+        """Weights each path by a likelihood ratio of one, whose derivatives are the scores."""
+        if self.smooth:
+            return self.fold(market)
+        parameters = forbid_gradient(
+            self.parameters,
+            "a likelihood ratio gives no derivative in PathPayoff.parameters: pass smooth=True, "
+            "and write any jump in the function with smooth_step",
+        )
+
+        def update(state: _Scored, move: Move) -> _Scored:
+            leg, due = state.leg.then(Leg.of(move, market)), ends_on(move, self.dates).any()
+            end = state.log_spot + leg.total
+            # A return without variance has no density, and so must move by itself.
+            scored = due & (leg.residual > tiny())
+            held = jnp.where(scored, jax.lax.stop_gradient(end), end)
+            variance = jnp.where(scored, leg.residual, 1.0)
+            misfit = (leg.noise + (held - end)) ** 2 / variance + fast_log(variance)
+            return _Scored(
+                self._recorded(state.record, move, held),
+                jnp.where(due, held, state.log_spot),
+                leg.only_if(~due),
+                state.log_density - jnp.where(scored, misfit / 2, 0.0),
+            )
+
+        def value(state: _Scored) -> jax.Array:
+            spots = jnp.exp(jnp.moveaxis(state.record, 0, -1))
+            ratio = jnp.exp(state.log_density - jax.lax.stop_gradient(state.log_density))
+            # The ratio has a mean of one, so any constant may be kept from its noise.
+            forwards = per_path(per_path(market.spot)) * jnp.exp(market.carry(self.dates))
+            typical = jax.lax.stop_gradient(self._present_value(forwards, parameters, market))
+            typical = jnp.where(jnp.isfinite(typical), typical, 0.0)
+            return typical + ratio * (self._present_value(spots, parameters, market) - typical)
+
+        return Fold(_Scored(0.0, per_path(jnp.log(market.spot)), Leg(), 0.0), update, value)
+
+    def _recorded(self, record: Real, move: Move, log_spot: jax.Array) -> jax.Array:
+        """The record with the log spot at the next date, where later moves overwrite it."""
+        record = jnp.broadcast_to(record, (len(self.dates), *log_spot.shape))
+        return record.at[jnp.sum(reached(move.start, self.dates[:-1]))].set(log_spot)
+
+    def _amounts(self, spots: jax.Array, parameters: Mapping[str, Real]) -> jax.Array:
+        return jnp.asarray(self.function(spots, **parameters), dtype=float)
+
+    def _present_value(self, spots: Real, parameters: Mapping[str, Real], market: Market) -> Real:
+        """The discounted payoff, of spots whose last two axes are the paths and the dates."""
+        discounts = market.discount(self.dates)
+
+        def of_path(path: jax.Array, *values: jax.Array) -> jax.Array:
+            amounts = self._amounts(path, dict(zip(parameters, values, strict=True)))
+            return jnp.sum(amounts * (discounts if amounts.ndim else discounts[-1]))
+
+        of_paths = jnp.vectorize(of_path, signature="(n)" + ",()" * len(parameters) + "->()")
+        return of_paths(spots, *map(per_path, parameters.values()))
+
+
+def smooth_step(x: Real, width: Real) -> jax.Array:
+    """Φ(x / width): the step from 0 to 1 at x = 0, blurred by a normal of deviation `width`.
+
+    It changes a price by a term in the square of the width, and a narrower step has noisier greeks.
+
+    >>> print(sv.smooth_step(np.array([-1.0, 0.0, 1.0]), 0.5).round(4))
+    [0.0228 0.5    0.9772]
+    """
+    return normal_cdf(as_real("x", x) / _checked_width(width))
+
+
+def smooth_max(x: Real, y: Real, width: Real) -> jax.Array:
+    """max(x, y), blurred as in `smooth_step`, which is its derivative in x.
+
+    >>> print(sv.smooth_max(np.array([-2.0, 0.0, 2.0]), 0.0, 0.5).round(4))
+    [0.     0.1995 2.    ]
+    """
+    x, y = as_real("x", x), as_real("y", y)
+    return y + normal_ramp(x - y, _checked_width(width))
+
+
+def _checked_width(width: Real) -> jax.Array:
+    width = as_real("width", width)
+    POSITIVE.require("width", width)
+    return jnp.where(width > 0, width, jnp.nan)
