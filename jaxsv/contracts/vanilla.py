@@ -1,5 +1,7 @@
 """Contracts on the spot at one date."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -27,6 +29,9 @@ class Vanilla(Option):
 
     Its `side` is 1 for the call and −1 for the put at the same strike, whatever its own kind.
     """
+
+    # Scaling spot and strike by c scales the payoff by c to this power.
+    degree: ClassVar[int]
 
     def payoff(self, spot: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -81,6 +86,8 @@ class European(Vanilla):
     (2, 3)
     """
 
+    degree: ClassVar[int] = 1
+
     def payoff(self, spot: jax.Array) -> jax.Array:
         return jnp.maximum(self.sign * (spot - self.strike), 0.0)
 
@@ -103,6 +110,8 @@ class Digital(Vanilla):
     """
 
     cash: Real = parameter(default=1.0)
+
+    degree: ClassVar[int] = 0
 
     def payoff(self, spot: jax.Array) -> jax.Array:
         return self.cash * ((spot > self.strike) == (self.kind == "call"))

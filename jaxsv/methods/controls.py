@@ -13,6 +13,8 @@ from jaxsv.simulation.loop import Chunk
 
 # Strengths of the exponential martingales, per deviation of the driver.
 _TILTS = np.array([0.25, 0.5, 1.0, 2.0, 3.0])[:, None]
+# On fewer paths, so many controls would fit the noise and understate the error.
+_PATHS_FOR_ALL = 512
 
 
 class Totals(NamedTuple):
@@ -35,7 +37,9 @@ class Totals(NamedTuple):
         return jnp.exp(self.log_weight) if self.log_weight.shape[-1] > 1 else None
 
 
-def path_controls(totals: Totals, dynamics: Dynamics, chunk: Chunk) -> jax.Array:
+def path_controls(
+    totals: Totals, dynamics: Dynamics, chunk: Chunk, expiries: Real = slice(None)
+) -> jax.Array:
     """Controls of order one and mean zero, with shape (expiry, control, path).
 
     They are the conditional forward, I = ∫v dt, N = ∫√v dB and the martingales exp(−uN − u²I/2).
@@ -45,12 +49,13 @@ def path_controls(totals: Totals, dynamics: Dynamics, chunk: Chunk) -> jax.Array
         totals: With shape (expiry, path), or (expiry, 1) for a sum on which all paths agree.
         dynamics: Where the totals came from.
         chunk: Their chunk.
+        expiries: Which of the grid's expiries they are for.
     """
     totals = Totals(*(total[:, None] for total in totals))
     controls = [jnp.exp(totals.log_growth) - 1]
-    if dynamics.mean_variance is not None:
+    if dynamics.mean_variance is not None and chunk.layout.paths >= _PATHS_FOR_ALL:
         sums = jnp.cumsum(jnp.append(0.0, dynamics.mean_variance))
-        mean = sums[chunk.grid.expiry_nodes, None, None]
+        mean = sums[jnp.asarray(chunk.grid.expiry_nodes)[expiries], None, None]
         variance = totals.variance / (mean + tiny())
         controls.append(variance - mean / (mean + tiny()))
         if totals.driver.shape[-1] > 1:

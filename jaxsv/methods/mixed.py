@@ -1,5 +1,6 @@
 """The mixed Monte Carlo / Black-Scholes method."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,11 +13,17 @@ from jaxsv.dynamics import Dynamics, Noise
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.controls import Totals, path_controls
-from jaxsv.methods.regression import control_loadings
-from jaxsv.methods.simulation import Job, Simulation
+from jaxsv.methods.regression import regress, regression_sums
+from jaxsv.methods.rows import Rows, group_expiries
+from jaxsv.methods.simulation import Job, Plan, Simulation
 from jaxsv.models.base import Model
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
+
+# Widening the paths' end points by this share tames the tails. That cuts the error of Sobol
+# points, and keeps a few extreme paths from swaying the regression on the controls.
+_STRETCH = 0.5
+_BLOCK_OPTIONS = 20
 
 
 class Mixed(Simulation):
@@ -52,40 +59,55 @@ class Mixed(Simulation):
             return f"{type(self.scheme).__name__} steps the spot, which Mixed does not simulate"
         return super().refusal(model, contract, market)
 
-    def estimate(self, job: Job) -> Run:
-        contract, market, grid = job.contract, job.market, job.plan.grid
-        assert isinstance(contract, Vanilla)
-        dynamics, shape = self.dynamics(job), contract.shape(market)
-        forward = market.forward(contract.maturity)
-        side = jnp.where(contract.strike >= forward, 1.0, -1.0)
-        options = tuple(
-            jnp.broadcast_to(x, shape).ravel()
-            for x in (grid.expiry_of, contract.strike, jnp.log(forward), side)
+    def plan(self, model: Model, contract: Contract) -> Plan:
+        return (
+            super().plan(model, contract)._replace(expiries=group_expiries(contract.maturities()))
         )
 
-        def sample(chunk: Chunk) -> tuple[jax.Array, ...]:
+    def estimate(self, job: Job) -> Run:
+        contract, market, dynamics = job.contract, job.market, self.dynamics(job)
+        assert isinstance(contract, Vanilla)
+        rows = Rows(job.plan.expiries, contract.maturity, contract.shape(market))
+        forward = market.forward(contract.maturity)
+        moneyness = contract.strike / forward
+        strikes = rows.pack(moneyness)
+        expiry, blocks = _in_blocks(rows.pack(job.plan.grid.expiry_of)[:, 0], strikes)
+
+        def sample(chunk: Chunk) -> Any:
+            chunk = chunk._replace(stretch=1 + _STRETCH / math.sqrt(max(dynamics.noises, 1)))
             totals = _totals_at_expiries(dynamics, chunk)
-            weight, controls = totals.weight(), path_controls(totals, dynamics, chunk)
 
-            def price(option: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-                expiry, strike, log_forward, side = option
-                values = contract.lognormal_mean(
-                    log_forward + totals.log_growth[expiry], strike, totals.residual[expiry], side
-                )
-                values = values if weight is None else values * weight[expiry]
-                values = jnp.broadcast_to(values, chunk.layout.width)
-                return chunk.layout.by_replicate(values), controls[expiry] @ values / len(values)
+            def price(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+                at, strike = block[0][None], block[1][:, None]
+                own = Totals(*(lax.dynamic_slice_in_dim(total, at[0], 1) for total in totals))
+                side = _out_of_the_money(strike)
+                values = contract.lognormal_mean(own.log_growth, strike, own.residual, side)
+                values = values if (weight := own.weight()) is None else values * weight
+                (controls,) = path_controls(own, dynamics, chunk, at)
+                return regression_sums(values, controls, chunk.layout)
 
-            products = controls @ jnp.swapaxes(controls, 1, 2) / chunk.layout.width
-            return *lax.map(price, options), chunk.layout.by_replicate(controls), products
+            # Without the checkpoint, reverse mode would store every option on every path.
+            return lax.map(jax.checkpoint(price, prevent_cse=False), (expiry, blocks))
 
-        plain, cross, means, products = self.average(job, sample)
-        means, expiry = jnp.moveaxis(means, 0, -1), options[0]
-        covariance = cross - plain.mean(axis=1, keepdims=True) * means.mean(axis=-1)[expiry]
-        loadings = control_loadings(means, products)[expiry]
-        corrected = plain - jnp.einsum("oc,ocr->or", covariance, loadings)
-        otm = _kept_positive(corrected, plain).T.reshape(-1, *shape)
-        return Run(market.discount(contract.maturity) * contract.from_side(otm, side, forward))
+        plain, controlled = jax.vmap(regress, out_axes=1)(self.average(job, sample))
+        units = _kept_positive(controlled, plain)
+        units = units.reshape(len(units), len(strikes), -1)[..., : strikes.shape[1]]
+        means = jax.vmap(rows.unpack)(units) * forward**contract.degree
+        payoff = contract.from_side(means, _out_of_the_money(moneyness), forward)
+        return Run(market.discount(contract.maturity) * payoff)
+
+
+def _out_of_the_money(moneyness: jax.Array) -> jax.Array:
+    """The side to simulate. The other follows by parity, with the same small error."""
+    return jnp.where(moneyness >= 1, 1.0, -1.0)
+
+
+def _in_blocks(expiry: jax.Array, strikes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Rows of strikes, cut into blocks that fit the cache, and the expiry of each block."""
+    columns = strikes.shape[1]
+    pieces = -(-columns // _BLOCK_OPTIONS)
+    padded = jnp.pad(strikes, ((0, 0), (0, -columns % pieces)), constant_values=1.0)
+    return jnp.repeat(expiry, pieces), padded.reshape(len(strikes) * pieces, -1)
 
 
 def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> Totals:
@@ -110,6 +132,9 @@ def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> Totals:
     start = (chunk.spread(dynamics.initial), Totals(), Totals() if expiries > 1 else None)
     (_, running, stored), _ = chunk.walk(advance, start, ticks, dynamics.noises)
     totals = stored or jax.tree.map(lambda total: total.reshape(1, -1), running)
+    if dynamics.noises:
+        log_weight = totals.log_weight + chunk.log_weight(dynamics.noises)
+        totals = totals._replace(log_weight=log_weight)
     if (rho := dynamics.correlation) is None:
         return totals
     # Two sums fewer in the loop: the compiler drops those that are replaced here.
@@ -117,10 +142,9 @@ def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> Totals:
     return totals._replace(log_growth=growth, residual=(1 - rho**2) * totals.variance)
 
 
-def _kept_positive(corrected: jax.Array, plain: jax.Array) -> jax.Array:
+def _kept_positive(controlled: jax.Array, plain: jax.Array) -> jax.Array:
     """Where a few paths carry a price, controls can overshoot: bend them below half of it."""
-    mean, half = (x.mean(axis=1, keepdims=True) for x in (corrected, plain / 2))
+    mean, half = controlled.mean(axis=0), plain.mean(axis=0) / 2
     overshoots = (mean < half) & (half > tiny())
-    safe_half = jnp.where(overshoots, half, 1.0)
-    bent = half / (2 - jnp.where(overshoots, mean, 0.0) / safe_half)
-    return jnp.where(half > tiny(), corrected + jnp.where(overshoots, bent - mean, 0.0), plain)
+    bent = half / (2 - jnp.where(overshoots, mean, 0.0) / jnp.where(overshoots, half, 1.0))
+    return jnp.where(half > tiny(), controlled + jnp.where(overshoots, bent - mean, 0.0), plain)

@@ -3,7 +3,30 @@
 import jax
 import jax.numpy as jnp
 
+from jaxsv.simulation.chunks import Layout
+
 _RIDGE = {"float64": 1e-7, "float32": 1e-4}
+
+
+def regression_sums(
+    values: jax.Array, controls: jax.Array, layout: Layout
+) -> tuple[jax.Array, ...]:
+    """What `regress` needs of a chunk's values (option, path) and controls (control, path)."""
+    both = jnp.concatenate([controls, jnp.broadcast_to(values, (len(values), layout.width))])
+    return layout.by_replicate(both), both @ both[: len(controls)].T / layout.width
+
+
+def regress(sums: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    """The replicates (replicate, option) before and after the controls' correction.
+
+    Args:
+        sums: The mean of `regression_sums` over the chunks.
+    """
+    means, products = sums
+    count = products.shape[1]
+    controls, plain = means[:, :count], means[:, count:]
+    covariance = products[count:] - jnp.outer(plain.mean(axis=0), controls.mean(axis=0))
+    return plain, plain - (covariance @ control_loadings(controls.T, products[:count])).T
 
 
 def control_loadings(means: jax.Array, products: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ from jaxsv.dynamics import Dynamics
 from jaxsv.fields import POSITIVE, Real, as_real, choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
+from jaxsv.methods.rows import Expiries
 from jaxsv.models.base import Model
 from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
@@ -36,6 +37,7 @@ class Plan(NamedTuple):
     grid: Grid
     first_chunk: Real = np.uint32(0)
     chunks: Real = None
+    expiries: Expiries | None = None
 
 
 class Job(NamedTuple):
@@ -62,7 +64,7 @@ class Simulation(Method):
     budget: int = count(2**33, keyword=True)
 
     # More scrambles give a surer standard error, and fewer a smaller error.
-    scrambles: ClassVar[int] = 16
+    scrambles: ClassVar[int] = 32
     batches: ClassVar[int] = 256
 
     def check_structure(self) -> None:
@@ -95,7 +97,7 @@ class Simulation(Method):
 
     def average(self, job: Job, sample: Callable[[Chunk], Any]) -> Any:
         """The mean over all chunks of a pytree that `sample` computes from one."""
-        layout, (grid, first, chunks) = self.layout(job), job.plan
+        layout, (grid, first, chunks, _) = self.layout(job), job.plan
         return mean_over_chunks(
             lambda number: sample(Chunk(grid, layout, job.seeds, first + number)),
             layout.chunks if chunks is None else chunks,

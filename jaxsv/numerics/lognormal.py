@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.fields import Real
+from jaxsv.numerics.fusion import computed_once
 
 # Added to every variance, so that none divides by zero, in a second derivative either.
 _VARIANCE_FLOOR = {"float64": 1e-40, "float32": 1e-14}
@@ -48,6 +49,7 @@ def _option_jvp(primals: tuple[Real, ...], tangents: tuple[Real, ...]) -> tuple[
     by_forward = sign * jnp.exp(log_forward) * normal_cdf(sign * (d2 + deviation))
     by_strike = -sign * normal_cdf(sign * d2)
     by_variance = strike * normal_pdf(d2) / (2 * deviation)
+    by_forward, by_strike, by_variance = map(computed_once, (by_forward, by_strike, by_variance))
     tangent = by_forward * tangents[0] + by_strike * tangents[1] + by_variance * tangents[2]
     return by_forward + strike * by_strike, tangent
 

@@ -1,5 +1,6 @@
 """The one path loop: a scan over time that hands each step its draws."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ from jax import lax
 from jaxsv.dynamics import Noise
 from jaxsv.numerics.fast import normal_from_bits
 from jaxsv.random.counter import Stream, fold_in, mix
-from jaxsv.random.keys import seeds_of  # noqa: F401
 from jaxsv.random.sobol import sobol_bits
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import MAX_BLOCKS, Grid
@@ -30,12 +30,20 @@ class Chunk(NamedTuple):
         layout: How paths are split into chunks and replicates.
         seeds: Three random words, from `seeds_of`.
         number: Which chunk this is.
+        stretch: The deviation of each noise's first normal, which sets the end of its path. Above
+            1 it draws the tails more often, and the paths must then carry `log_weight`.
     """
 
     grid: Grid
     layout: Layout
     seeds: jax.Array
     number: jax.Array
+    stretch: float = 1.0
+
+    def log_weight(self, noises: int) -> jax.Array:
+        """The log of the likelihood ratio that undoes `stretch`."""
+        first = self._leading_normals(1, noises).reshape(noises, -1)
+        return noises * math.log(self.stretch) - (self.stretch**2 - 1) / 2 * sum(first**2)
 
     def spread(self, state: Any) -> Any:
         """A state that is the same on all paths, with a last axis for them."""
@@ -60,9 +68,9 @@ class Chunk(NamedTuple):
             is_mirror = numbers // layout.replicates % 2
             shared = mix((numbers - is_mirror * layout.replicates) ^ self.seeds[0])
             sign = 1.0 - 2.0 * is_mirror.astype(float)
-        is_sobol = layout.sampler == "sobol" and noises > 0
-        blocks = self._block_normals(noises) if is_sobol else None
-        fills_blocks = is_sobol and self.grid.steps > MAX_BLOCKS
+        is_bridged = (layout.sampler == "sobol" or self.stretch != 1) and noises > 0
+        blocks = self._block_normals(noises) if is_bridged else None
+        fills_blocks = is_bridged and self.grid.steps > MAX_BLOCKS
 
         def body(state: tuple[Any, Any], tick: tuple[jax.Array, Any]) -> tuple[Any, Any]:
             (carry, remaining), (index, constant) = state, tick
@@ -85,17 +93,25 @@ class Chunk(NamedTuple):
         (carry, _), outputs = lax.scan(body, state, ticks)
         return carry, outputs
 
-    def _block_normals(self, noises: int) -> list[jax.Array]:
-        """Each noise's bridged Sobol normals, with shape (block, path)."""
-        layout, size = self.layout, len(self.grid.bridge)
+    def _leading_normals(self, count: int, noises: int) -> jax.Array:
+        """The first normals of each noise, with shape (count, noise × path)."""
+        layout = self.layout
         points = self.number * np.uint32(layout.points) + np.arange(layout.points, dtype=np.uint32)
-        dimensions = np.arange(size * noises)[:, None]
+        points >>= int(layout.antithetic)
+        dimensions = np.arange(count * noises)[:, None]
         seeds = fold_in(fold_in(self.seeds[2], dimensions), np.arange(layout.replicates))
-        normals = normal_from_bits(
-            sobol_bits(points >> int(layout.antithetic), seeds).reshape(size, -1)
-        )
-        bridged = jnp.matmul(self.grid.bridge, normals, precision="highest")
-        return list(jnp.moveaxis(bridged.reshape(size, noises, layout.width), 1, 0))
+        if layout.sampler == "sobol":
+            bits = sobol_bits(points, seeds)
+        else:
+            bits = Stream(mix(points ^ self.seeds[0])[:, None], seeds[:, None]).bits(0)
+        return normal_from_bits(bits.reshape(count, -1))
+
+    def _block_normals(self, noises: int) -> list[jax.Array]:
+        """Each noise's bridged normals, with shape (block, path)."""
+        size = len(self.grid.bridge)
+        bridge = self.grid.bridge * np.where(np.arange(size) == 0, self.stretch, 1.0)
+        bridged = jnp.matmul(bridge, self._leading_normals(size, noises), precision="highest")
+        return list(jnp.moveaxis(bridged.reshape(size, noises, self.layout.width), 1, 0))
 
     def _fill(
         self, blocks: list[jax.Array], index: jax.Array, fresh: list[jax.Array], remaining: Any
