@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev, legendre
 
 from jaxsv.numerics.complex import complex_exp, cos_sin
@@ -164,13 +165,32 @@ def _against_wave(powers: jax.Array, wave: jax.Array) -> tuple[jax.Array, jax.Ar
     """The real and imaginary parts of ∫p(x) exp(iλx) dx, from the rows of `_wave_integral`."""
     slow = abs(wave) < _SLOW_WAVE
     inverse = 1 / jnp.where(slow, _SLOW_WAVE, wave)
-    x = jnp.where(slow, wave / _SLOW_WAVE, inverse)[:, None]
-    total, *lower = jnp.split(powers, powers.shape[-1], axis=-1)[::-1]
-    for coefficient in lower:
-        total = total * x + coefficient
+    total = _polynomials(powers, jnp.where(slow, wave / _SLOW_WAVE, inverse)[:, None])
     cosine, sine = cos_sin(wave)
     real, imag = (
         jnp.where(slow, total[:, n], inverse * (total[:, 2 + n] * cosine + total[:, 4 + n] * sine))
         for n in (0, 1)
     )
     return real, imag
+
+
+@jax.custom_jvp
+def _polynomials(powers: jax.Array, x: jax.Array) -> jax.Array:
+    """Horner's rule along the last axis of `powers`, which has the lowest first."""
+    total, *lower = jnp.split(powers, powers.shape[-1], axis=-1)[::-1]
+    for coefficient in lower:
+        total = total * x + coefficient
+    return total
+
+
+@functools.partial(_polynomials.defjvp, symbolic_zeros=True)
+def _polynomials_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # XLA does not vectorise the interleaved recurrences that autodiff would give.
+    (powers, x), (powers_change, x_change) = primals, tangents
+    value = _polynomials(powers, x)
+    change = jnp.zeros_like(value)
+    if not isinstance(powers_change, SymbolicZero):
+        change += _polynomials(powers_change, x)
+    if not isinstance(x_change, SymbolicZero):
+        change += _polynomials(powers[..., 1:] * np.arange(1, powers.shape[-1]), x) * x_change
+    return value, change
