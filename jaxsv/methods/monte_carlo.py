@@ -2,14 +2,24 @@
 
 import functools
 import math
+import warnings
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxsv.fields import choice
+from jaxsv.contracts.base import Contract
+from jaxsv.estimate import Estimate
+from jaxsv.fields import choice, concrete
+from jaxsv.market import Market
 from jaxsv.methods.base import Run
+from jaxsv.methods.geometric_control import GeometricControl
+from jaxsv.methods.guides import GuideChoice, guide_refusal, require_guide
+from jaxsv.methods.martingale_control import MartingaleControl
+from jaxsv.methods.reduction import Sampler
 from jaxsv.methods.simulation import Job, Simulation
+from jaxsv.models.base import Model
 from jaxsv.simulation.chunks import Layout, chunk_paths
 from jaxsv.simulation.gradients import with_derivative_of
 from jaxsv.simulation.loop import Chunk
@@ -28,6 +38,12 @@ class MonteCarlo(Simulation):
     Attributes:
         paths: As for `Mixed`, and so are `steps`, `scheme`, `sampler`, `tolerance` and `budget`.
         antithetic: Whether paths come in pairs with opposite normals.
+        importance: A guide for importance sampling, which is the way to price far tails:
+            `Perturbation(order)`, or a function `guide(t, state)` that approximates the price at
+            time t. `state` has the fields `spot`, `variance`, `factors`, `average` and `contract`.
+            The estimate is unbiased whatever the guide, and reports its `effective_paths`.
+        control: `MartingaleControl(guide)`, the better use of a guide near the money, or
+            `GeometricControl()` for an arithmetic `Asian`.
 
     >>> method = sv.MonteCarlo(paths=2**14, steps=1)
     >>> call = sv.price(sv.BlackScholes(0.3), sv.European(5, 1.0), sv.Market(5, 0.06), method)
@@ -36,8 +52,27 @@ class MonteCarlo(Simulation):
     """
 
     antithetic: bool = choice(False, True)
+    importance: GuideChoice | None = eqx.field(static=True, default=None)
+    control: MartingaleControl | GeometricControl | None = None
 
     scrambles: ClassVar[int] = 32
+
+    def check_structure(self) -> None:
+        super().check_structure()
+        if self.importance is not None:
+            require_guide("MonteCarlo.importance", self.importance)
+        if not isinstance(self.control, MartingaleControl | GeometricControl | None):
+            raise ValueError(
+                "MonteCarlo.control must be sv.MartingaleControl(guide) or sv.GeometricControl(), "
+                f"got {self.control!r}"
+            )
+
+    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
+        return (
+            (self.control.refusal(contract) if self.control else None)
+            or guide_refusal(self.importance, contract)
+            or super().refusal(model, contract, market)
+        )
 
     def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
         crowding = -(-math.prod(job.contract.shape(job.market)) // _CONTRACTS_AT_FULL_WIDTH)
@@ -48,7 +83,26 @@ class MonteCarlo(Simulation):
         plain, smooth = (functools.partial(self._mean_payoff, smooth) for smooth in (False, True))
         return with_derivative_of(plain, smooth)(job)
 
+    def review(self, estimate: Estimate) -> None:
+        super().review(estimate)
+        effective = None if estimate.effective_paths is None else concrete(estimate.effective_paths)
+        if effective is not None and effective.min() < math.sqrt(estimate.paths or self.paths):
+            warnings.warn(
+                f"the importance weights have degenerated: {effective.min():.1f} effective paths "
+                f"of {estimate.paths} carry the price, so neither it nor its standard error can be "
+                "trusted. Use a closer guide, or more paths.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
     def _mean_payoff(self, smooth: bool, job: Job) -> Run:
+        if isinstance(self.control, GeometricControl):
+            return self.control.run(Sampler(self, smooth, self.importance), job)
+        # A guide's martingale hedges the price, and would do nothing for its derivatives.
+        hedge = None if smooth or self.control is None else self.control.guide
+        if self.importance is not None or hedge is not None:
+            return Sampler(self, smooth, self.importance, hedge).run(job)
+
         contract, market = job.contract, job.market
         process = SpotProcess.of(self.dynamics(job), market, job.times())
         fold = contract.smooth_fold(market) if smooth else contract.fold(market)

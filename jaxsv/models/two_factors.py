@@ -25,6 +25,8 @@ _POINT_WEIGHTS = np.outer(_rules[0][1], _rules[1][1]).ravel() / (2 * np.pi)
 
 # Added to a variance whose root is a divisor.
 _RIDGE = {"float64": 1e-11, "float32": 1e-5}
+# The least share of the variance that is the spot's own. Without any, gamma would come out as zero.
+_OWN_SHARE = 1e-4
 
 
 class Factors(NamedTuple):
@@ -84,7 +86,7 @@ def euler_dynamics(terms: TwoFactors, times: jax.Array) -> Dynamics:
         )
         vol = terms.vol_at(*factors)
         variance = vol**2 * dt
-        residual = jnp.maximum(1 - on_fast**2 - on_rest**2, 0.0) * variance
+        residual = jnp.maximum(1 - on_fast**2 - on_rest**2, _OWN_SHARE) * variance
         following = terms.pushed(Factors(*moved), terms.diffusion * dt, factors)
         return following, Step(variance, vol * (on_fast * fast + on_rest * rest), residual)
 
@@ -151,12 +153,8 @@ def exact_dynamics(terms: TwoFactors, times: jax.Array) -> Dynamics:
         vol, ito, explained, variance = read(terms, mean, prepared)
         return end, Step(variance, vol * shock(law.spot_loading) - ito, variance - explained)
 
-    mean_variance = None
-    if terms.vol is None and terms.premiums == (None, None):
-        mean_variance = prepared[-1] * jax.vmap(lambda *x: _mean_square(terms, *x))(
-            times[:-1], laws
-        )
-    return Dynamics(3, Factors(*terms.start), (laws, prepared), step, terms.variance, mean_variance)
+    # No `mean_variance`: ∫f² dt has such heavy tails that as a control it can add variance.
+    return Dynamics(3, Factors(*terms.start), (laws, prepared), step, terms.variance)
 
 
 def _ridge() -> float:
@@ -218,7 +216,7 @@ def _spot_terms(law: _Law, vol: jax.Array, square: jax.Array, ito: jax.Array) ->
     mean to take off their product, and adds its square to the variance (Ramer's formula).
     """
     explained = vol**2 * jnp.sum(law.spot_loading**2) + ito**2
-    return vol, ito, explained, jnp.maximum(square * law.dt, explained)
+    return vol, ito, explained, jnp.maximum(square * law.dt, explained / (1 - _OWN_SHARE))
 
 
 def _lognormal_shares(law: _Law) -> tuple[jax.Array, ...]:
@@ -230,14 +228,6 @@ def _lognormal_shares(law: _Law) -> tuple[jax.Array, ...]:
 def _lognormal(terms: TwoFactors, mean: Factors, shares: Any) -> tuple[jax.Array, ...]:
     scale = computed_once(terms.vol_at(*mean))
     return shares[0] * scale, shares[1] * scale, shares[2] * scale**2, shares[3] * scale**2
-
-
-def _mean_square(terms: TwoFactors, time: jax.Array, law: _Law) -> jax.Array:
-    """The expectation of exp(y + z)² at the factors' averages over a step."""
-    distance, covariance = _moments(terms, time)
-    variance = jnp.sum(covariance * jnp.outer(law.mean_decay, law.mean_decay))
-    variance += jnp.sum(law.mean_loading.sum(axis=0) ** 2)
-    return jnp.exp(2 * jnp.sum(terms.level + distance * law.mean_decay) + 2 * variance)
 
 
 def _cubature(law: _Law) -> tuple[_Law, jax.Array, jax.Array]:

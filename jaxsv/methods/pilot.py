@@ -1,0 +1,93 @@
+"""The effective variance of any model, from a small simulation of its own."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsv.dynamics import Noise
+from jaxsv.fields import Real
+from jaxsv.methods.exposure import sums_to_end
+from jaxsv.numerics.safe import safe_sqrt, tiny
+from jaxsv.simulation.chunks import Layout
+from jaxsv.simulation.grid import Grid
+from jaxsv.simulation.loop import Chunk
+from jaxsv.simulation.spot import Path, SpotProcess, Tick
+
+_PATHS = 2**10
+WING = 1.0
+
+
+class Pilot(NamedTuple):
+    """Paths of the volatility, with shape (path, step).
+
+    Attributes:
+        level: The instantaneous variance at the start of each step.
+        variance: The step's quadratic variation, jumps included.
+        explained: The part of the log return that the volatility's path fixes, less its drift.
+    """
+
+    level: jax.Array
+    variance: jax.Array
+    explained: jax.Array
+
+    @classmethod
+    def of(cls, process: SpotProcess, grid: Grid, seeds: jax.Array) -> "Pilot":
+        def advance(path: Path, tick: Tick, noise: Noise) -> tuple[Path, Any]:
+            level = process.dynamics.variance(path.factors)
+            path, move = process.advance(path, tick, noise._replace(normals=(*noise.normals, 0.0)))
+            variance = move.variance + (0.0 if move.jump is None else move.jump**2)
+            rows = (level, variance, move.mean - tick.carry + move.variance / 2)
+            return path, [jnp.broadcast_to(row, _PATHS) for row in rows]
+
+        chunk = Chunk(grid, Layout(1, _PATHS, 1, "pseudo", False), seeds, jnp.uint32(0))
+        _, rows = chunk.walk(advance, process.start(chunk), process.ticks, process.noises - 1)
+        return cls(*(row.T for row in rows))
+
+
+class Smile(NamedTuple):
+    """From the start of each step, the implied variance of ∫e dlog S for an exposure e.
+
+    At the money it is the regression of I = ∫e²v dt on the present variance. Away from it, it has
+    the shape of Heston's smile at long maturities (Gatheral and Jacquier, 2011), with the slopes
+    that the variance of I and its covariance with the spot give.
+
+    Attributes:
+        time: ∫e² dt.
+        intercept: The mean of I where the present variance is zero.
+        slope: Its rise for each unit of that variance.
+        skew: The covariance of I with the log return, over the mean of I.
+        width: The variance of I over its mean.
+    """
+
+    time: jax.Array
+    intercept: jax.Array
+    slope: jax.Array
+    skew: jax.Array
+    width: jax.Array
+
+    @classmethod
+    def fit(cls, pilot: Pilot, exposure: jax.Array, dt: jax.Array) -> "Smile":
+        def covariance(first: jax.Array, second: jax.Array) -> jax.Array:
+            return jnp.mean((first - first.mean(axis=0)) * (second - second.mean(axis=0)), axis=0)
+
+        future = sums_to_end(exposure**2 * pilot.variance)
+        mean, level = future.mean(axis=0) + tiny(), pilot.level.mean(axis=0) + tiny()
+        spread = covariance(pilot.level, pilot.level) + 1e-6 * level**2
+        slope = jnp.clip(covariance(future, pilot.level) / spread, 0.0, 0.99 * mean / level)
+        surprise = future - slope * pilot.level
+        # All paths start alike, so the first step borrows the slope of the second.
+        slope = slope.at[0].set(jnp.minimum(slope[min(1, len(slope) - 1)], mean[0] / level[0]))
+        skew = covariance(surprise, sums_to_end(exposure * pilot.explained)) / mean
+        width = jnp.maximum(WING * covariance(surprise, surprise) / mean, 1.02 * skew**2)
+        return cls(sums_to_end(exposure**2 * dt) + tiny(), mean - slope * level, slope, skew, width)
+
+    def rate(self, level: Real) -> jax.Array:
+        """The mean variance for each unit of time, from the present variance."""
+        return (self.intercept + self.slope * level) / self.time
+
+    def variance(self, rate: Real, time: Real, log_forward: Real) -> jax.Array:
+        """The implied total variance of a claim whose own ∫e² dt is `time`."""
+        strike = -log_forward * safe_sqrt(time / self.time)
+        level, tilt = rate * time, self.skew * strike
+        return (level + tilt + safe_sqrt(level**2 + 2 * level * tilt + self.width * strike**2)) / 2
