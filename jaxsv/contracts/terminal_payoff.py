@@ -1,0 +1,145 @@
+"""A payoff that the user writes as a JAX function of the spot at maturity."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.base import Contract, Fold, per_path
+from jaxsv.contracts.schedule import fixing_constraints, postponed, require_list
+from jaxsv.contracts.vanilla import European
+from jaxsv.fields import Domain, Real, as_real, choice, is_traced, parameter
+from jaxsv.market import Market
+from jaxsv.simulation.gradients import forbid_gradient
+
+
+class TerminalPayoff(Contract):
+    """Pays what a function makes of the spot at maturity, with or without barriers.
+
+    `MixedPDE` gives its price and all its greeks, and `MonteCarlo` its price.
+
+    Attributes:
+        function: From one spot to the amount paid. Any JAX code will do, kinks and jumps included.
+            A new function compiles anew, so define it once.
+        maturity: The time to expiry in years.
+        lower: As for `Barrier`, and so are `upper`, `knock`, `rebate` and `fixings`.
+        parameters: Numbers that the function takes as keywords. Arrays broadcast to several
+            contracts, and new values do not recompile.
+        smooth: True allows first derivatives in `parameters`, which are right if the function has
+            no jump that they move.
+
+    >>> def straddle(spot, strike):
+    ...     return jnp.abs(spot - strike)
+    >>> contract = sv.TerminalPayoff(straddle, 1.0, lower=70, parameters={"strike": 100})
+    >>> price = sv.price(sv.BlackScholes(0.2), contract, sv.Market(100), sv.MixedPDE())
+    >>> print(f"{price.value:.3f}")
+    13.286
+    """
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    maturity: Real = parameter(0.0)
+    lower: Real | None = parameter(0.0, strict=True, default=None)
+    upper: Real | None = parameter(0.0, strict=True, default=None)
+    knock: str = choice("out", "in")
+    rebate: Real = parameter(0.0, default=0.0)
+    fixings: Real | None = parameter(0.0, default=None)
+    parameters: Mapping[str, Real] = eqx.field(default_factory=dict)
+    smooth: bool = choice(False, True)
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"TerminalPayoff.function must be a function, got {self.function!r}")
+        if not isinstance(self.parameters, Mapping):
+            raise ValueError(f"TerminalPayoff.parameters must be a dict, got {self.parameters!r}")
+        self.parameters = {
+            name: as_real(f"TerminalPayoff.parameters[{name!r}]", value)
+            for name, value in self.parameters.items()
+        }
+        super().__post_init__()
+        trace, amount = jax.make_jaxpr(self._amount, return_shape=True)(
+            1.0, dict.fromkeys(self.parameters, 1.0)
+        )
+        if amount.shape:
+            raise ValueError(
+                f"TerminalPayoff.function must return one number, got shape {amount.shape}: "
+                "pass arrays in `parameters`"
+            )
+        if is_traced(trace.consts):
+            raise ValueError(
+                "TerminalPayoff.function closes over a traced value: pass it in `parameters`"
+            )
+
+    def check_structure(self) -> None:
+        super().check_structure()
+        require_list("TerminalPayoff.fixings", self.fixings)
+        if not self._has_barrier and (self.knock == "in" or self.fixings is not None):
+            raise ValueError("TerminalPayoff needs a lower or upper barrier to knock in or to fix")
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield from fixing_constraints(self.fixings, self.maturity)
+        if self.lower is not None and self.upper is not None:
+            yield self.lower < self.upper, "lower must be below upper, got {lower} and {upper}"
+        if not self._has_barrier:
+            yield self.rebate == 0, "a rebate needs a lower or an upper barrier, got {rebate}"
+        for value in self.parameters.values():
+            yield Domain().contains(value), "parameters must be finite, got {parameters}"
+
+    def terms(self) -> dict[str, Real]:
+        named = {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
+        return super().terms() | named
+
+    def observations(self) -> Real | None:
+        return self.fixings
+
+    def delayed(self, delay: jax.Array) -> Self:
+        later = super().delayed(delay)
+        if self.fixings is None:
+            return later
+        return later.with_numbers(fixings=postponed(self.fixings, delay))
+
+    def payoff(self, spots: jax.Array) -> jax.Array:
+        """The amount at each spot. The parameters broadcast against all but the last axis."""
+        parameters = self.parameters
+        if not self.smooth:
+            parameters = forbid_gradient(
+                parameters,
+                "a derivative in TerminalPayoff.parameters would miss any jump that they move: "
+                "pass smooth=True, and write such a jump with smooth_step",
+            )
+
+        def of_one(spot: jax.Array, *values: jax.Array) -> jax.Array:
+            return self._amount(spot, dict(zip(parameters, values, strict=True)))
+
+        return jnp.vectorize(of_one)(spots, *map(per_path, parameters.values()))
+
+    def fold(self, market: Market) -> Fold:
+        """Follows the path as an option with the same barriers does, and pays the function."""
+        discount, rebate = per_path(market.discount(self.maturity)), per_path(self.rebate)
+
+        def paid(log_spot: jax.Array) -> jax.Array:
+            return discount * self.payoff(per_path(market.spot) * jnp.exp(log_spot))
+
+        def value(life: Any) -> jax.Array:
+            if self.knock == "out":
+                return life.alive * paid(life.log_spot) + rebate * life.knocked
+            return (1 - life.alive) * paid(life.log_spot) + discount * rebate * life.alive
+
+        if not self._has_barrier:
+            return European(0.0, self.maturity).fold(market)._replace(value=paid)
+        option = Barrier(0.0, self.maturity, "call", self.lower, self.upper, fixings=self.fixings)
+        return option.fold(market)._replace(value=value)
+
+    def smooth_fold(self, market: Market) -> Fold:
+        raise ValueError("MonteCarlo cannot differentiate a TerminalPayoff: use MixedPDE")
+
+    @property
+    def _has_barrier(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def _amount(self, spot: jax.Array, parameters: Mapping[str, Real]) -> jax.Array:
+        return jnp.asarray(self.function(spot, **parameters), dtype=float)

@@ -1,0 +1,166 @@
+"""The mixed Monte Carlo / PDE method."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.base import Contract, reached
+from jaxsv.contracts.schedule import is_today
+from jaxsv.contracts.terminal_payoff import TerminalPayoff
+from jaxsv.contracts.vanilla import Vanilla
+from jaxsv.dynamics import Dynamics, Noise, Step
+from jaxsv.fields import Real, choice, count
+from jaxsv.market import Market
+from jaxsv.methods.base import Run
+from jaxsv.methods.controls import Totals, path_controls
+from jaxsv.methods.mixed import Mixed
+from jaxsv.methods.regression import regress, regression_sums
+from jaxsv.methods.rows import Rows
+from jaxsv.methods.simulation import Job, Simulation
+from jaxsv.models.base import Model
+from jaxsv.pde.backward import Solver
+from jaxsv.pde.contracts import path_values
+from jaxsv.pde.problem import Moves
+from jaxsv.simulation.chunks import Layout, chunk_paths
+from jaxsv.simulation.loop import Chunk
+
+# A path carries a row of nodes, so a chunk holds fewer paths than in the other methods.
+_NARROWER = 16
+_LEAST_DEFAULT_STEPS = 64
+
+
+class MixedPDE(Mixed):
+    """Simulate the volatility alone, and solve for the price at every spot along each path.
+
+    Given the volatility's path the log spot takes Gaussian steps (Loeper and Pironneau, 2009).
+    Between distances y and y′ from a barrier, a step survives with the chance
+
+        1 − exp(−2yy′ / ∫v dt)
+
+    One backward solve on each path prices a `Barrier` or a `TerminalPayoff` at a whole array of
+    spots. For a `European` or a `Digital` the solution is Black's formula, as in `Mixed`.
+
+    Attributes:
+        paths: As for `Mixed`, and so are `steps`, `scheme`, `sampler`, `tolerance` and `budget`.
+        grid: The number of nodes in the log spot. By default it grows with the steps.
+        bridge: How to count touches of a continuous barrier within a step. "exact" is the formula
+            above. "none" sees only the noise that is independent of the volatility, and "shift"
+            is "none" with the barrier moved inward by |ρ|σ√(Δt/2), as in the paper. Both are
+            biased by a term in √Δt.
+
+    >>> model = sv.Heston(v0=0.36, kappa=5, theta=0.36, xi=0.2, rho=-0.5)
+    >>> put = sv.Barrier(strike=90, maturity=0.5, kind="put", lower=70)
+    >>> curve = sv.price(model, put, sv.Market([70, 85, 100], rate=0.05), sv.MixedPDE())
+    >>> print(curve.value.round(2))
+    [0.   0.36 0.56]
+    """
+
+    paths: int = count(2**12, least=2)
+    grid: int | None = count(None, least=8, keyword=True)
+    bridge: str = choice("exact", "shift", "none")
+
+    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
+        if not isinstance(contract, Barrier | TerminalPayoff | Vanilla):
+            return f"it prices payoffs at maturity, with barriers, not {type(contract).__name__}"
+        if model.steps_spot_itself(self.scheme):
+            return f"{type(self.scheme).__name__} steps the spot, which MixedPDE does not simulate"
+        return Simulation.refusal(self, model, contract, market)
+
+    def step_count(self, model: Model, contract: Contract) -> int:
+        several = np.size(contract.maturities()) > 1
+        return self.steps or max(
+            super().step_count(model, contract), _LEAST_DEFAULT_STEPS << several
+        )
+
+    def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
+        if isinstance(job.contract, Vanilla):
+            return super().layout(job)
+        if self._is_certain(job):
+            return Layout.of(1, 1, self.sampler, antithetic=False)
+        return super().layout(job, width=chunk_paths(jax.default_backend()) // _NARROWER)
+
+    def estimate(self, job: Job) -> Run:
+        contract, market, times = job.contract, job.market, job.times()
+        if isinstance(contract, Vanilla):
+            return super().estimate(job)
+        assert isinstance(contract, Barrier | TerminalPayoff)
+        dynamics, solver, fixings = self.dynamics(job), self._solver(job), contract.fixings
+        watched_today = True if fixings is None else is_today(fixings[0])
+
+        # One row for each contract, and along it the spots that its solve serves.
+        terms = np.broadcast_shapes(*map(np.shape, contract.terms().values()))
+        rows = Rows(None, np.empty(terms), contract.shape(market))
+        unscheduled = eqx.tree_at(lambda c: c.fixings, contract, None, is_leaf=lambda x: x is None)
+        singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, job.plan.grid.expiry_of))
+
+        def sample(chunk: Chunk) -> Any:
+            steps = _steps(dynamics, chunk)
+
+            def price(row: Any) -> tuple[jax.Array, ...]:
+                (single, expiry), spots = row
+                moves = _moves(steps, market, times, single.maturity, fixings)
+                discount = market.discount(single.maturity)
+                values = path_values(single, spots, discount, watched_today, moves, solver).T
+                totals = _totals(steps, moves)
+                values = values if (weight := totals.weight()) is None else values * weight
+                (controls,) = path_controls(totals, dynamics, chunk, expiry[None])
+                return regression_sums(values, controls, chunk.layout)
+
+            return lax.map(jax.checkpoint(price), (singles, rows.pack(market.spot)))
+
+        _, controlled = jax.vmap(regress, out_axes=1)(self.average(job, sample))
+        if isinstance(contract, Barrier):
+            # Rounding and the controls can take a worthless option just below zero.
+            controlled -= jnp.where((mean := controlled.mean(axis=0)) < 0, mean, 0.0)
+        return Run(jax.vmap(rows.unpack)(controlled))
+
+    def _is_certain(self, job: Job) -> bool:
+        """Whether the volatility has only one path."""
+        return self.dynamics(job).noises == 0
+
+    def _solver(self, job: Job) -> Solver:
+        # Nodes grow with the steps, so that refining those under a `tolerance` refines both.
+        nodes = 4 * round(math.sqrt(max(self.step_count(job.model, job.contract), 16)))
+        if isinstance(job.contract, TerminalPayoff):
+            nodes *= 2
+        certain = self._is_certain(job)
+        return Solver(self.grid or min(nodes * (4 if certain else 1), 512), self.bridge, certain)
+
+
+def _steps(dynamics: Dynamics, chunk: Chunk) -> Step:
+    """All the steps of a chunk, with shape (step, path, 1)."""
+
+    def record(factors: Any, constants: Any, noise: Noise) -> tuple[Any, Step]:
+        factors, step = dynamics.step(factors, constants, noise)
+        return factors, jax.tree.map(lambda x: jnp.broadcast_to(x, chunk.layout.width), step)
+
+    start = chunk.spread(dynamics.initial)
+    _, steps = chunk.walk(record, start, dynamics.constants, dynamics.noises)
+    return jax.tree.map(lambda x: x[..., None], steps)
+
+
+def _moves(steps: Step, market: Market, times: jax.Array, maturity: Real, fixings: Real) -> Moves:
+    carry, discounts = jnp.diff(market.carry(times))[:, None, None], market.discount(times)
+    passed = None if fixings is None else reached(times[:, None], fixings).sum(axis=1)
+    return Moves(
+        mean=carry + steps.correlated - steps.variance / 2,
+        residual=steps.residual,
+        variance=steps.variance,
+        jump=steps.jump,
+        start_discount=discounts[:-1],
+        end_discount=discounts[1:],
+        live=~reached(times[:-1], maturity) & (times[1:] > times[:-1]),
+        fixing=None if passed is None else jnp.diff(passed) > 0,
+    )
+
+
+def _totals(steps: Step, moves: Moves) -> Totals:
+    """The sums to the maturity, with shape (1, path), or (1, 1) for what the model lacks."""
+    each = Totals().plus(steps)
+    return Totals(*(moves.total(x).T if np.ndim(x) else jnp.zeros((1, 1)) for x in each))

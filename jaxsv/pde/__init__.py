@@ -1,0 +1,1 @@
+"""The one-dimensional problem in the log spot that each path of the volatility poses."""

@@ -1,0 +1,110 @@
+"""The price against the log spot on each path, from maturity back to today.
+
+Each step takes the expectation of the spline through the next one's values. The spline is linear
+in them and has the same nodes on all paths, so its mean is the spline of their mean. The nodes
+therefore need only resolve the price, which is smooth, and not the rough solution of any one path.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsv.numerics.fusion import computed_once
+from jaxsv.numerics.safe import safe_sqrt, tiny
+from jaxsv.pde import splines
+from jaxsv.pde.kernel import Gaussian, Landings, Wall, dense_landings, three_landings
+from jaxsv.pde.mesh import Mesh
+from jaxsv.pde.planning import plan_meshes
+from jaxsv.pde.problem import Moves, Problem
+
+# The points of a dense step, with many paths and with one.
+_DENSE, _THOROUGH = 24, 64
+# Up to this many steps are too long for three points, so all are dense.
+_FEW_STEPS = 8
+
+
+class Solver(NamedTuple):
+    """The number of nodes, the treatment of the bridge, and whether every step is to be dense."""
+
+    nodes: int
+    bridge: str
+    thorough: bool
+
+    def solve(self, problem: Problem, moves: Moves, spots: jax.Array) -> jax.Array:
+        """Today's value at log spots that are still alive, with shape (path, spot)."""
+        meshes = plan_meshes(problem, moves, spots)
+        positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
+        dense = functools.partial(dense_landings, count=_THOROUGH if self.thorough else _DENSE)
+        rules: list[Any] = [dense] if self.thorough else [dense, three_landings]
+        steps = [jax.checkpoint(functools.partial(self._step, problem, rule)) for rule in rules]
+        # The last step is dense too. Three points would never smooth a kink, as in a trinomial tree.
+        to_go = lax.cumsum(moves.live.astype(int), reverse=True)
+        kinds = jnp.where(moves.live, 1 + ((to_go > 1) & (to_go[0] > _FEW_STEPS)), 0)
+
+        def retreat(later: jax.Array, tick: tuple[Any, ...]) -> tuple[jax.Array, None]:
+            return lax.switch(tick[0], [lambda same, *_: same, *steps], later, *tick[1:]), None
+
+        terminal = self._terminal(problem, _rows(meshes, -1), positions[-1])
+        terminal = jnp.broadcast_to(terminal, (moves.mean.shape[1], len(terminal)))
+        ticks = (kinds, positions[:-1], _rows(meshes, slice(1, None)), moves)
+        today, _ = lax.scan(retreat, terminal, ticks, reverse=True)
+        return self._read(problem, today, _rows(meshes, 0), spots[None])
+
+    def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> jax.Array:
+        places = splines.sample_places(self.nodes)
+        x = mesh.refine(splines.sample_lines(lax.stop_gradient(nodes)), places, self.nodes)
+        # Blurred over the gap between samples, a kink has a second derivative in the strike.
+        blur = lax.stop_gradient(splines.SAMPLES * mesh.slope(x, self.nodes)) ** -2
+        return splines.project(problem.payoff(x, blur) / problem.size(x))
+
+    def _step(
+        self,
+        problem: Problem,
+        rule: Callable[[Gaussian, list[Wall]], Landings],
+        later: jax.Array,
+        nodes: jax.Array,
+        later_mesh: Mesh,
+        move: Moves,
+    ) -> jax.Array:
+        start = nodes if move.jump is None else nodes + move.jump
+        walls = self._walls(problem, move)
+        landings = rule(Gaussian(start, move.mean, move.residual, move.variance), walls)
+        terms = landings.weights * self._read(problem, later, later_mesh, landings.points)
+        values = sum(terms) if len(terms) == 3 else computed_once(terms).sum(axis=0)
+        if problem.rebate is not None:
+            values += problem.rebate * _touch_discount(start, move, walls) * (1 - landings.survival)
+        return splines.interpolate(values / problem.size(nodes))
+
+    def _read(self, problem: Problem, spline: jax.Array, mesh: Mesh, x: jax.Array) -> jax.Array:
+        x = jnp.clip(x, mesh.low, mesh.high)
+        return problem.size(x) * splines.evaluate(spline, computed_once(mesh.place(x, self.nodes)))
+
+    def _walls(self, problem: Problem, move: Moves) -> list[Wall]:
+        if move.fixing is not None:
+            # Between fixings the barriers stand out of any step's reach.
+            away = jnp.where(move.fixing, 0.0, 1e3)
+            return [Wall(level - side * away, side) for level, side in problem.barriers()]
+        variance = move.variance if self.bridge == "exact" else move.residual
+        shift = safe_sqrt((move.variance - move.residual) / 2) if self.bridge == "shift" else 0.0
+        return [Wall(level + side * shift, side, variance) for level, side in problem.barriers()]
+
+
+def _rows(meshes: Mesh, index: Any) -> Mesh:
+    return jax.tree.map(lambda field: field[index], meshes)
+
+
+def _touch_discount(start: jax.Array, move: Moves, walls: list[Wall]) -> jax.Array:
+    """The discount factor at the mean time of a touch within the step."""
+    if move.fixing is not None:
+        return move.end_discount
+    nearest = walls[0].side * (start - walls[0].level)
+    for wall in walls[1:]:
+        nearest = jnp.minimum(nearest, wall.side * (start - wall.level))
+    nearest = jnp.maximum(nearest, 0.0)
+    # Within 0.07 of a Brownian motion's mean time to the barrier, given that it gets there.
+    elapsed = nearest / (nearest + jnp.sqrt(move.variance + tiny()))
+    return move.start_discount + elapsed * (move.end_discount - move.start_discount)
