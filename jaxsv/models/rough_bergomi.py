@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import Real, as_count, parameter
@@ -89,7 +90,7 @@ class RoughBergomi(Model):
                 variance,
                 loading * driver,
                 (1 - loading**2) * variance,
-                driver=driver if DRIVER else None,
+                driver=deviation * _martingale_shock(push, normal),
             )
             return (lift.advance(factors, normal), jnp.where(lift.is_live, now, last)), moved
 
@@ -151,4 +152,8 @@ def _variance_swap(surface: Surface, expiry: float) -> float:
     return float(np.average(variances, weights=np.exp(-(normals**2) / 2)))
 
 
-DRIVER = False
+def _martingale_shock(push: jax.Array, normal: jax.Array) -> jax.Array:
+    """An N for which exp(−uN − u²I/2) has a mean of 1 up to u⁴, where log I has deviation `push`."""
+    second, third = push / 2 - push**3 / 24, push**2 / 8
+    hermite = normal + second * (normal**2 - 1) + third * normal * (normal**2 - 3)
+    return hermite * lax.rsqrt(1 + 2 * second**2 + 6 * third**2)

@@ -18,7 +18,8 @@ from jaxsv.surface import Surface
 
 # Past this κθt the variance has forgotten its start, and e^(κθt) is kept from growing further.
 _FORGOTTEN = 24.0
-_NODES = np.linspace(0.0, 1.0, 96)
+# The quadrature in log s: its nodes as shares of its range, and the top of that range.
+_NODES, _HIGHEST = np.linspace(0.0, 1.0, 96), 5.0
 
 
 class ThreeHalves(Model):
@@ -58,11 +59,7 @@ class ThreeHalves(Model):
             inflow = (self.kappa + 0.75 * xi**2) * half
             after = decay * (jnp.sqrt(decay * x + inflow) - xi * root * normal / 2) ** 2 + inflow
             # The mean of ∫v dt and the skew of ∫√v dB, both to second order.
-            middle = (
-                decay * x
-                + self.kappa * half
-                + xi**2 * half * _C * (xi**2 * half) / (x + xi**2 * half)
-            )
+            middle = decay * x + self.kappa * half
             deviation = root / jnp.sqrt(middle)
             driver = deviation * standard_shock(xi * deviation, normal)
             variance = dt / middle * (1 + xi * driver / 2)
@@ -89,14 +86,15 @@ class ThreeHalves(Model):
         """
         growth = self.kappa * self.theta * times
         kept = jnp.minimum(growth, _FORGOTTEN)
-        y = (self.v0 * times * mean_decay(-kept) * _ratio(growth, kept))[:, None]
+        horizon = times * _FORGOTTEN / jnp.maximum(growth, _FORGOTTEN)
+        y = (self.v0 * horizon * mean_decay(-kept))[:, None]
         k, c = self.kappa + self.xi**2 / 2 + tiny(), self.xi**2 * y / 2
         low = lax.stop_gradient(-18 - jnp.log1p(k * y))
-        s = jnp.exp(low + (3.5 - low) * _NODES)
+        s = jnp.exp(low + (_HIGHEST - low) * _NODES)
         shrink = mean_decay(c * s)
         before = y * mean_decay(k * y * s) / shrink * jnp.exp(-s * (shrink + c))
         after = c / k / (1 + c * s) * jnp.exp(-s - 1 / jnp.maximum(c, 0.01))
-        total = jnp.sum((before + after) * s * (3.5 - low), axis=1) * _NODES[1]
+        total = jnp.sum((before + after) * s * (_HIGHEST - low), axis=1) * _NODES[1]
         return total + (growth - kept) / k
 
     def bump_vol(self, bump: jax.Array) -> Self:
@@ -109,10 +107,3 @@ class ThreeHalves(Model):
     def guess(cls, surface: Surface) -> Self:
         start = Heston.guess(surface)
         return cls(start.v0, 1 / start.theta, 2 * start.theta, 2 / start.theta**0.5, start.rho)
-
-
-def _ratio(growth: jax.Array, kept: jax.Array) -> jax.Array:
-    return _FORGOTTEN / jnp.maximum(growth, _FORGOTTEN)
-
-
-_C = 0.0
