@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxsv.fields import Real
 from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import horner, mean_decay
 from jaxsv.random.counter import Stream
 
@@ -40,7 +41,7 @@ def noncentral_chi_squared(
         stream: The source of all other draws.
     """
     central = _gamma(degrees / 2, stream)
-    wait = -2 * fast_log(stream.uniform(_ARRIVAL))
+    wait = 2 * _exponential(stream, _ARRIVAL)
     second = stream.normal(_SECOND_NORMAL) ** 2
     is_empty, shift = noncentrality <= wait, jnp.sqrt(jnp.maximum(noncentrality - wait, 0.0))
     value = jnp.where(is_empty, 0.0, (normal + shift) ** 2 + second)
@@ -48,11 +49,15 @@ def noncentral_chi_squared(
     return Draw(2 * central.value + value, 2 * central.excess + excess)
 
 
+def _exponential(stream: Stream, counter: Real) -> jax.Array:
+    return -fast_log(computed_once(stream.uniform(counter)))
+
+
 def _gamma(shape: Real, stream: Stream) -> Draw:
     """Gamma(shape + 1) × U^(1/shape), which is Gamma(shape) below a shape of one too."""
     centre = shape + 2 / 3
     t = _cube_root_deviation(centre, stream)
-    exponent = -fast_log(stream.uniform(_SHRINKAGE)) / shape
+    exponent = _exponential(stream, _SHRINKAGE) / shape
     shrinkage = jnp.exp(-exponent)
     value = centre * (1 + t) ** 3 * shrinkage
     change = t * (3 + t * (3 + t)) * shrinkage - exponent * mean_decay(exponent)
@@ -73,7 +78,7 @@ def _cube_root_deviation(centre: Real, stream: Stream) -> jax.Array:
         series = -(t**4) * horner([1 / k for k in range(11, 3, -1)], -t)
         direct = fast_log(jnp.abs(1 + t)) - t * (1 - t * (1 / 2 - t / 3))
         log_chance = 3 * centre * jnp.where(jnp.abs(t) < 0.1, series, direct)
-        is_rejected = stream.uniform(counter + 1) > jnp.exp(log_chance)
+        is_rejected = _exponential(stream, counter + 1) < -log_chance
         return counter + 2, jnp.where((kept <= -1) & ~is_rejected, t, kept)
 
     # A t of −1 or less is no draw. NaN counts as one, so invalid parameters end the loop too.

@@ -40,7 +40,9 @@ class Taylor(Scheme):
             (kappa, theta, xi, rho, dt), (normal,) = constants, noise.normals
             v = _positive_part(state)
             driver = jnp.sqrt(v * dt) * normal
-            drift = kappa * (theta - v) + xi**2 / 2 * self.second_term(normal)
+            # Without inflow zero absorbs, and Milstein's term must not revive the variance.
+            second = jnp.where((v == 0) & (kappa * theta == 0), 0.0, self.second_term(normal))
+            drift = kappa * (theta - v) + xi**2 / 2 * second
             after = self.bounded(state + drift * dt + xi * driver)
             return after, Step(v * dt, rho * driver, (1 - rho**2) * v * dt)
 
@@ -85,9 +87,9 @@ class Euler(Taylor):
 
 
 class Milstein(Taylor):
-    """Euler's step plus ξ²Δ(Z² − 1)/4, truncated at zero; under `BlackScholes`, plus Sσ²Δ(Z² − 1)/2.
+    """Euler's step plus ξ²Δ(Z² − 1)/4, truncated at zero. The strong order is the variance's.
 
-    Its strong order is that of the variance, or of the spot under `BlackScholes`.
+    Under `BlackScholes` it is Euler's step plus Sσ²Δ(Z² − 1)/2.
 
     >>> scheme = sv.schemes.Milstein()
     >>> scheme.order, scheme.strong_order
