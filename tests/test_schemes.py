@@ -205,7 +205,7 @@ def test_qe_is_andersens_step(v):
 @each([scheme for scheme in TEXTBOOK if scheme.martingale])
 @pytest.mark.parametrize("terms", [HARD, (0.3, 4.0, 0.05, 0.3, -0.7), (0.04, 1.0, 0.09, 0.6, 0.4)])
 def test_the_discounted_spot_is_a_martingale(scheme, terms):
-    for steps == 2:
+    for steps in (1, 4):
         assert_within(average(walk(scheme, terms, steps)[1]), 1.0)
 
 
