@@ -128,6 +128,9 @@ def broadcast_shape(**arrays: Real) -> tuple[int, ...]:
 class Checked(eqx.Module):
     """An immutable pytree whose fields are converted and checked when it is built."""
 
+    # Equinox makes a pytree of each method that is looked up, which takes longer than a price.
+    __getattribute__ = object.__getattribute__
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value, name = getattr(self, field.name), self._label(field.name)

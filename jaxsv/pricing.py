@@ -4,16 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 import jaxsv as sv
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate
+from jaxsv.fields import is_traced
 from jaxsv.market import Market
-from jaxsv.methods.base import Method, Run
+from jaxsv.methods.base import Method, checked_run
 from jaxsv.models.base import Model
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
+from jaxsv.tolerance import fixed_at, has_tolerance, to_tolerance
 
 
 def price(
@@ -44,7 +45,14 @@ def price(
     True
     """
     method, key = checked_method(model, contract, market, method), checked_key(key)
-    estimate = _estimate(method, method.plan(model, contract), model, contract, market, key)
+    inputs = (model, contract, market, key)
+    if not has_tolerance(method):
+        estimate = _estimate(method, method.plan(model, contract), *inputs)
+    else:
+        estimate = to_tolerance(method, *inputs)
+        if is_traced(inputs):
+            again = price(model, contract, market, fixed_at(method, estimate), key=key)
+            estimate = replace(again, bias=estimate.bias)
     method.review(estimate)
     return estimate
 
@@ -52,15 +60,6 @@ def price(
 @jax.jit
 def _estimate(method: Method, plan: Any, *inputs: Any) -> Estimate:
     return checked_run(method, plan, *inputs).estimate()
-
-
-def checked_run(
-    method: Method, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
-) -> Run:
-    """The method's run, with NaN for its values and derivatives if any input is invalid."""
-    run = method.run(plan, model, contract, market, key)
-    valid = model.valid() & contract.valid() & market.valid()
-    return replace(run, replicates=run.replicates * jnp.where(valid, 1.0, jnp.nan))
 
 
 def checked_method(

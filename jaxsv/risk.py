@@ -12,11 +12,11 @@ from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
 from jaxsv.fields import Nodes, require_option
 from jaxsv.market import Market
-from jaxsv.methods.base import Method
+from jaxsv.methods.base import Method, checked_run
 from jaxsv.methods.simulation import Simulation
 from jaxsv.models.base import Model
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
-from jaxsv.pricing import checked_method, checked_run
+from jaxsv.pricing import checked_method
 from jaxsv.random.keys import checked_key
 from jaxsv.tolerance import settled
 

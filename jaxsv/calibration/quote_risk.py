@@ -10,9 +10,9 @@ from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.fit import Fit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
-from jaxsv.methods.base import Method
+from jaxsv.methods.base import Method, checked_run
 from jaxsv.methods.simulation import Simulation
-from jaxsv.pricing import checked_method, checked_run
+from jaxsv.pricing import checked_method
 from jaxsv.random.keys import checked_key
 from jaxsv.tolerance import settled
 

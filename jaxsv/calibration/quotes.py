@@ -10,10 +10,9 @@ import numpy as np
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real
 from jaxsv.market import Market
-from jaxsv.methods.base import Method
+from jaxsv.methods.base import Method, checked_run
 from jaxsv.models.base import Model
 from jaxsv.numerics.implied import implied_deviation
-from jaxsv.pricing import checked_run
 from jaxsv.surface import Surface
 
 # A time value below this share of the forward is rounding, and is raised to it.

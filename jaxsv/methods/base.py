@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
@@ -53,3 +54,12 @@ class Method(Checked):
 
     def review(self, estimate: Estimate) -> None:
         """Warn about a finished estimate, on the host. It may be traced, and then unreadable."""
+
+
+def checked_run(
+    method: Method, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
+) -> Run:
+    """The method's run, with NaN for its values and derivatives if any input is invalid."""
+    run = method.run(plan, model, contract, market, key)
+    valid = model.valid() & contract.valid() & market.valid()
+    return replace(run, replicates=run.replicates * jnp.where(valid, 1.0, jnp.nan))

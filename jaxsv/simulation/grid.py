@@ -1,7 +1,8 @@
 """The time grid: a given number of steps, with every date of the contract on it."""
 
+import functools
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,8 +61,28 @@ def plan_grid(steps: int, maturity: Real, *dates: Real | None) -> Grid:
     long one. Up to each maturity the steps are as even as the other `dates` allow.
     """
     if not is_traced((maturity, dates)):
-        return _plan(np, steps, maturity, dates)
+        return _plan_known(
+            steps, *(_Dates.of(part) for part in (maturity, *dates) if part is not None)
+        )
     return _plan(jnp, steps, *jax.lax.stop_gradient((maturity, dates)))
+
+
+class _Dates(NamedTuple):
+    """An array that can be hashed."""
+
+    shape: tuple[int, ...]
+    data: bytes
+
+    @classmethod
+    def of(cls, dates: Real) -> "_Dates":
+        return cls(np.shape(dates), np.asarray(dates, dtype=float).tobytes())
+
+
+@functools.lru_cache(maxsize=64)
+def _plan_known(steps: int, *parts: _Dates) -> Grid:
+    """Cached, since planning takes longer than a quick simulation."""
+    maturity, *dates = (np.frombuffer(part.data).reshape(part.shape) for part in parts)
+    return _plan(np, steps, maturity, tuple(dates))
 
 
 def _join(xp: ModuleType, maturity: Real, dates: tuple[Real | None, ...]) -> Real:
