@@ -117,6 +117,14 @@ LISTS = {
         *([(q.expiry - datetime.date(1899, 12, 30)).days, q.strike, q.kind, q.mid] for q in QUOTES)], DATED),
     "Unix times": ([["expiration", "strike", "side", "mid"],
         *([(q.expiry - datetime.date(1970, 1, 1)).days * 86400_000, q.strike, q.word, q.mid] for q in QUOTES)], DATED),
+    "a venue named C": (rows_of("days|strike|venue|side|mid", "{q.days}|{q.strike}|C|{q.word}|{q.mid}"), {}),
+    "business days beside dates": (rows_of("expiry|dte|strike|iv", "{q.expiry}|20|{q.strike}|{q.vol}", CALLS), DATED | CARRY),
+    "the underlying's price as Price": (rows_of("T|Strike|Price|IV|Type|F", "{q.years}|{q.strike}|4000|{q.vol}|{q.kind}|{q.forward}"), {}),
+    "a comment": ([["# spot=4000 r=0.04 q=0.015 date=2024-03-13"], *rows_of("expiry|K|iv", "{q.expiry}|{q.strike}|{q.vol}", CALLS)], {}),
+    "unheaded row numbers": ("Expiry(d) K iv\n" + "\n".join(f"{i} {q.days} {q.strike} {q.vol}" for i, q in enumerate(CALLS, 1)), CARRY),
+    "suffixes": (sides_of("Days|bid_x|ask_x|Strike|bid_y|ask_y", "{c.days}|{c.bid}|{c.ask}|{c.strike}|{p.bid}|{p.ask}"), {}),
+    "kinds under quotes": ([["", "", "bid", "", "ask", ""], *sides_of(
+        "days|strike|call|put|call|put", "{c.days}|{c.strike}|{c.bid}|{p.bid}|{c.ask}|{p.ask}")], {}),
     "prices in coins": (in_coins(), DATED),
     "calls, then puts": (calls_then_puts(), {}),
     "a table an expiry": (tables_by_expiry("Expiry: {}"), DATED),
@@ -248,6 +256,35 @@ def test_a_grid_of_dates_beside_its_market(turn):
 def test_a_corner_gives_the_unit_but_not_the_direction(corner, turn):
     rows = turn(grid(corner, str, lambda name, years: round(12 * years)))
     assert_true_market(read(rows, **CARRY), len(STRIKES) * len(TENORS))
+
+
+PLAIN = grid("Tenor", str, TIME_LABELS["tenors"])
+FACTS = [["Spot", SPOT], ["Rate", "4%"], ["Dividend yield", 0.015]]
+SURROUNDED = {
+    "in one row above": [[cell for fact in FACTS for cell in fact], *PLAIN],
+    "stacked above": [*transposed(FACTS), [], *PLAIN],
+    "below": [*PLAIN, [], *FACTS],
+    "to the right": [[*row, "", *fact] for row, fact in zip(PLAIN, FACTS + 3 * [[]], strict=True)],
+    "strikes out of order": [*FACTS, *([row[0], *row[3:], *row[1:3]] for row in PLAIN)],
+    "strikes under percentages": [
+        *FACTS,
+        ["Tenor", *map(STRIKE_LABELS["percent"], STRIKES)],
+        ["", *STRIKES],
+        *PLAIN[1:],
+    ],
+    "vols in the labels": [*FACTS, *transposed(grid("strike", str, lambda name, _: f"iv_{name}"))],
+    "a list under each tenor": FACTS
+    + [
+        row
+        for name, *vols in PLAIN[1:]
+        for row in [[name], ["Strike", "Vol"], *zip(STRIKES, vols, strict=True)]
+    ],
+}
+
+
+@pytest.mark.parametrize("name", SURROUNDED)
+def test_spreadsheets_with_their_market_around_them(name):
+    assert_true_market(read(SURROUNDED[name]), len(STRIKES) * len(TENORS))
 
 
 def test_a_grid_with_holes_and_no_spot():

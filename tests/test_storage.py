@@ -1,5 +1,6 @@
 """Saving and loading."""
 
+import dataclasses
 import json
 import os
 
@@ -36,6 +37,7 @@ def test_every_model_comes_back_to_the_last_digit(name, tmp_path):
 def test_names_of_models():
     for name in ("black-scholes", "black_scholes", "blackscholes", "BlackScholes"):
         assert model_named(name) is sv.BlackScholes
+    assert model_named("3/2") is model_named("three-halves") is sv.ThreeHalves
     with pytest.raises(ValueError, match=r"'sabr'.*heston"):
         model_named("sabr")
 
@@ -70,6 +72,18 @@ def test_a_subclass_is_not_saved_as_its_parent(tmp_path):
 
     with pytest.raises(ValueError, match=r"built-in.*Mine"):
         sv.save(tmp_path / "model.json", Mine(0.2), sv.Market(100))
+
+
+def test_a_function_is_neither_saved_nor_loaded(tmp_path):
+    surface, path = read(CLEAN), tmp_path / "model.json"
+    model = sv.Multiscale.guess(surface)
+    with pytest.raises(ValueError, match=r"Multiscale\.vol is a function"):
+        sv.save(path, dataclasses.replace(model, vol=lambda y, z: y * z), surface.market)
+    assert not path.exists()
+    sv.save(path, model, surface.market)
+    path.write_text(path.read_text().replace('"y0"', '"vol": "exp", "y0"'))
+    with pytest.raises(ValueError, match="unknown fields: vol"):
+        sv.load(path)
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):

@@ -12,6 +12,7 @@ from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo import MonteCarlo
+from jaxsv.methods.perturbation import Perturbation
 
 METHODS: dict[str, type[Method]] = {
     "mixed": Mixed,
@@ -19,6 +20,7 @@ METHODS: dict[str, type[Method]] = {
     "closed-form": ClosedForm,
     "monte-carlo": MonteCarlo,
     "mixed-pde": MixedPDE,
+    "perturbation": Perturbation,
 }
 
 

@@ -3,13 +3,23 @@
 import re
 
 from jaxsv.models.base import Model
+from jaxsv.models.bates import Bates
 from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.models.heston import Heston
 from jaxsv.models.multiscale import Multiscale
+from jaxsv.models.piecewise_heston import PiecewiseHeston
+from jaxsv.models.rough_bergomi import RoughBergomi
+from jaxsv.models.schobel_zhu import SchobelZhu
+from jaxsv.models.three_halves import ThreeHalves
 
 MODELS: dict[str, type[Model]] = {
     "heston": Heston,
     "black-scholes": BlackScholes,
+    "bates": Bates,
+    "piecewise-heston": PiecewiseHeston,
+    "schobel-zhu": SchobelZhu,
+    "three-halves": ThreeHalves,
+    "rough-bergomi": RoughBergomi,
     "multiscale": Multiscale,
 }
 

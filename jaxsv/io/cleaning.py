@@ -160,7 +160,9 @@ def _imply_vols(chain: Chain, request: Request) -> None:
     near = np.abs(np.log(moneyness)) < 0.05
     gap = median((chain["vol"] - np.where(theirs > _PLAUSIBLE_VOLS[0], theirs, np.nan))[near])
     if np.isfinite(gap):
-        request.note(f"Near the money they lie {100 * gap:+.2f} vol points from the file's own.")
+        request.note(
+            f"Near the money, the vols lie {100 * gap:+.2f} vol points from the file's own."
+        )
     chain["bid"] = np.where(chain["low"] > 0, np.nan_to_num(chain["bid"]), np.nan)
     unpriced = ~(chain["vol"] > 0) | (np.isnan(chain["ask"]) & (chain["high"] > 0))
     if unpriced.mean() > 0.5:

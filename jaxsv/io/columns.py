@@ -71,7 +71,7 @@ def confirm(said: Meaning, cells: Sequence[Cell], beside_prices: bool) -> Meanin
     if mostly(is_symbol, cells):
         return Meaning("symbol", said.sign)
     if mostly(sign, cells, 0.9) and role != "underlying":
-        return Meaning("kind", doubt=0 if role == "kind" else 1)
+        return Meaning("kind", doubt=(role != "kind") - len(set(map(sign, cells)) - {0}))
     if role == "kind":
         is_flag = mostly(
             lambda cell: text(cell).lower() in ("1", "0", "-1", "true", "false"), cells

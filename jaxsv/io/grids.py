@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsv.io.cells import Cell, Row, is_number, number, sign_named, tenor, text
+from jaxsv.io.cells import Cell, Row, is_number, number, sign_named, text
 from jaxsv.io.columns import confirm, meanings, mostly
 from jaxsv.io.dates import read_date
 from jaxsv.io.headings import MARKET, Meaning, meaning
+from jaxsv.io.labels import is_axis, is_label, is_time, label, label_columns
 from jaxsv.io.lists import SEARCHED_ROWS
 from jaxsv.io.request import Request, option
 from jaxsv.io.sheets import Sheet
@@ -16,7 +17,6 @@ from jaxsv.io.table import Column, Table, column_of
 from jaxsv.io.titles import Titles
 
 _STRIKES, _TIMES = ("strike", "moneyness"), ("maturity", "expiry")
-_PREFIX = re.compile(r"(?i)^(?:k|t|m|x|strike|iv|vol|sigma|mny|moneyness)[ =_:]*(?=[-+]?\d)")
 _DELTA = re.compile(r"(?i)\d ?(?:delta|Δ|d ?(?:[cp]|call|put|rr|bf)\b)|\b(?:rr|bf) ?\d|\bdelta\b")
 
 
@@ -24,17 +24,21 @@ def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
     rows = sheet.rows
     for start in range(min(len(rows) - 1, SEARCHED_ROWS)):
         header = list(rows[start])
-        following = (row for row in rows[start + 1 : start + 10] if any(map(_is_label, row)))
+        following = (row for row in rows[start + 1 : start + 10] if any(map(is_label, row)))
         below = next((row for row in following if not _margin(row)), [])
-        if header and len(below) == len(header) + 1 and text(below[-1]) and _is_label(header[0]):
+        if header and len(below) == len(header) + 1 and text(below[-1]) and is_label(header[0]):
             header.insert(0, "")  # R and aligned text leave out the corner
-        # The first cell is the corner, whatever it holds, unless the rows are labelled elsewhere.
-        first = 0 if header and meaning(header[-1]).role in (*_STRIKES, *_TIMES) else 1
-        across = [j for j, cell in enumerate(header) if j >= first and _is_label(cell)]
-        if not (_is_axis([_label(header[j]) for j in across]) and _holds_values(below, across)):
+        across = label_columns(header)
+        if len(across) < 2:
+            continue
+        if _spells_out(header, below, across):
+            header = [below[j] if j in across else cell for j, cell in enumerate(header)]
+            below = next(following, [])
+        is_named = meaning(header[0]).role in (*_STRIKES, *_TIMES)
+        if not is_axis([header[j] for j in across], is_named) or not _holds_values(below, across):
             continue
         previous = next((row for row in reversed(rows[:start]) if any(map(text, row))), [])
-        if first and _is_label(header[0]) and sum(map(bool, map(text, previous))) > len(across):
+        if across[0] and is_label(header[0]) and sum(map(bool, map(text, previous))) > len(across):
             continue  # a row in the middle of some other table
         if is_by_delta([header, column_of(rows[start : start + 30], 0)]):
             return None
@@ -42,6 +46,7 @@ def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
         if table := _unfold(header, across, rows[start + 1 :], f"{sheet.name} {above}", request):
             titles.read(rows[:start], sheet.delimiter)
             titles.read([row for row in rows[-10:] if not _holds_values(row, across)], "")
+            titles.read_beside(rows[start:], header, across[-1])
             return table
     return None
 
@@ -51,42 +56,21 @@ def is_by_delta(rows: Sequence[Row]) -> bool:
     return any(_DELTA.search(text(cell)) for row in rows for cell in row)
 
 
-def _label(cell: Cell) -> Cell:
-    return _PREFIX.sub("", text(cell)) if isinstance(cell, str) else cell
-
-
-def _is_time(cell: Cell) -> bool:
-    if is_number(cell) and not re.fullmatch(r"\d{8}|\d\d?\.\d\d?\.\d+", text(cell)):
-        return False
-    return tenor(cell) >= 0 or (len(text(cell)) < 30 and read_date(cell, serial=False) is not None)
-
-
-def _is_label(cell: Cell) -> bool:
-    cell = _label(cell)
-    return is_number(cell) or _is_time(cell) or text(cell).upper() in ("ATM", "ATMF")
-
-
-def _is_axis(labels: Sequence[Cell]) -> bool:
-    if len(labels) < 2 or len(set(labels)) < len(labels):
-        return False
-    if all(map(_is_time, labels)):
-        return True
-    for mark in ".,":
-        steps = np.diff([number(cell, mark) for cell in labels if is_number(cell)])
-        if not any(map(_is_time, labels)) and (np.all(steps > 0) or np.all(steps < 0)):
-            return True
-    return False
+def _spells_out(header: Row, below: Row, across: list[int]) -> bool:
+    """Whether the row under a header of percentages holds the strikes that they stand for."""
+    has_strikes = len(below) > across[-1] and is_axis([below[j] for j in across], False)
+    return has_strikes and "%" in text(header[across[0]]) and not _holds_values(below, across)
 
 
 def _margin(row: Row) -> str | None:
     """The role of a row that holds forwards, rates or the like instead of vols."""
-    role = meaning(row[0]).role if row and not _is_label(row[0]) else None
+    role = meaning(row[0]).role if row and not is_label(row[0]) else None
     return role if role in MARKET else None
 
 
 def _holds_values(row: Row, across: Sequence[int]) -> bool:
     filled = [row[j] for j in across if j < len(row) and is_number(row[j])]
-    return bool(filled) and any(_is_label(cell) for j, cell in enumerate(row) if j not in across)
+    return bool(filled) and any(is_label(cell) for j, cell in enumerate(row) if j not in across)
 
 
 def _unfold(
@@ -117,8 +101,8 @@ def _unfold(
     ):
         return None  # labels that repeat belong to a list
     side, top = (
-        [_label(cell) for cell in column_of(body, down)],
-        [_label(header[j]) for j in across],
+        [label(cell) for cell in column_of(body, down)],
+        [label(header[j]) for j in across],
     )
     corner = text(header[down])
     strikes_down = _strikes_run_down(side, top, corner, beside[down], request)
@@ -166,7 +150,7 @@ def _row_axis(beside: dict[int, Meaning], body: list[Row]) -> int | None:
     labelled = [
         j
         for j, said in beside.items()
-        if said.role not in MARKET[1:] and mostly(_is_label, column_of(body[:60], j))
+        if said.role not in MARKET[1:] and mostly(is_label, column_of(body[:60], j))
     ]
     named = [j for j in labelled if beside[j].role in (*_STRIKES, *_TIMES)]
     varied = [j for j in labelled if len(set(column_of(body, j))) > 1 or len(body) == 1]
@@ -178,7 +162,7 @@ def _strikes_run_down(
     side: list[Cell], top: list[Cell], corner: str, said: Meaning, request: Request
 ) -> bool:
     for labels, is_side in ((top, False), (side, True)):
-        if mostly(_is_time, labels):
+        if mostly(is_time, labels):
             return not is_side
         if mostly(lambda cell: "%" in text(cell), labels):
             return is_side

@@ -22,9 +22,10 @@ _WORDS = {
     "expiry": "expiry expiries expiration expirations expire expires expir exp ex xpry maturity "
     "maturities mat tenor tenors term ttm tte tau texp verfall verfallstag verfallsdatum "
     "verfalltag verfallstermin falligkeit faelligkeit laufzeit restlaufzeit echeance maturite "
-    "vencimiento scadenza",
+    "vencimiento scadenza delivery",
     "t": "t",
     "days": "days day dte dtm tage tagen jours dias",
+    "business": "business bus trading working",
     "weeks": "weeks wochen semaines",
     "months": "months month monate monaten mois",
     "years": "years year yrs yr yte yearfrac jahre jahren annees ans",
@@ -68,6 +69,7 @@ _WORDS = {
 _CONCEPTS = {word: concept for concept, words in _WORDS.items() for word in words.split()}
 _JOINABLE = sorted((word for word in _CONCEPTS if len(word) > 1), key=len, reverse=True)
 _UNITS = ("years", "days", "months", "weeks")
+_UNIT_LETTERS = {unit[0]: unit for unit in _UNITS}
 
 
 class Meaning(NamedTuple):
@@ -114,6 +116,8 @@ def words(heading: Cell) -> list[str]:
 def meaning(heading: Cell) -> Meaning:
     found = words(heading)
     concepts = frozenset(_CONCEPTS[word] for word in found if word in _CONCEPTS) - {""}
+    if "expiry" in concepts and found[-1] in _UNIT_LETTERS:
+        concepts |= {_UNIT_LETTERS[found.pop()]}
     unknown = sum(word not in _CONCEPTS for word in found)
     if "other" in concepts or unknown > 3:
         return Meaning(None)

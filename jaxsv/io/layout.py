@@ -14,8 +14,6 @@ from jaxsv.io.symbols import read_symbol
 from jaxsv.io.table import Column, Table, stack
 from jaxsv.io.titles import Titles
 
-_SHOWN = ("strike", "expiry", "maturity", "date", "forward", "rate")
-
 
 class Document(NamedTuple):
     """The quotes of a file, the facts in its titles, and its decimal mark where that is known."""
@@ -46,11 +44,6 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
         names = ", ".join(repr(sheet.name) for sheet in used)
         request.note(f"Quotes are from the sheets {names}; {option('sheet', 'NAME')} picks one.")
     table = stack(tables)
-    named = [role for role in _SHOWN if role in table and table[role].heading]
-    if named and "grid" not in table:
-        request.note(
-            f"The {', '.join(f'{role} is from {table[role].heading!r}' for role in named)}."
-        )
     return Document(table, titles.facts, request.decimal or _decimal(table, used[0].delimiter))
 
 

@@ -6,10 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from jaxsv.io.cells import Cell, Row, each, is_number, sign, sign_named, text
+from jaxsv.io.cells import Cell, Row, each, is_number, sign, sign_named, tenor, text
 from jaxsv.io.columns import confirm, meanings, plain, positions
 from jaxsv.io.dates import read_date
 from jaxsv.io.headings import PRICES, QUOTES, Meaning, meaning
+from jaxsv.io.labels import is_label, is_time
 from jaxsv.io.request import Request
 from jaxsv.io.sheets import Sheet
 from jaxsv.io.symbols import is_symbol
@@ -17,6 +18,7 @@ from jaxsv.io.table import Column, Table, column_of
 from jaxsv.io.titles import Titles
 
 SEARCHED_ROWS = 100
+_SUFFIX = re.compile(r"(?: ?\d|_[xy])$")
 
 
 def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
@@ -34,8 +36,13 @@ def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
         first = start if _is_data(rows[start], request) else start + 1
         body, expiries, kinds, start = _body(sheet, first, header, section, request)
         if body:
+            named = [
+                j for j, cell in enumerate(header) if meaning(cell).role in (*QUOTES, "strike")
+            ]
+            titles.read_beside([header, *body[:20]], header, max(named, default=len(header)))
+            timing = "maturity" if tenor(expiries[-1]) > 0 else "section"
             for table in _sides(header, banner, body, request):
-                for role, cells in (("section", expiries), ("kind", kinds)):
+                for role, cells in ((timing, expiries), ("kind", kinds)):
                     if any(cells):
                         table.setdefault(role, Column("a title row", cells))
                 tables.append(table)
@@ -55,9 +62,7 @@ class _Section:
         for row in [[sheet_name], *above]:
             self._read_kind(row)
         stated = self._dates(above)
-        self.expiry = stated.get(
-            "expiry", sheet_name if read_date(sheet_name, serial=False) else ""
-        )
+        self.expiry = stated.get("expiry", sheet_name if is_time(sheet_name) else "")
         self.undecided = "" if self.expiry else self._dates(above[-2:]).get("day", "")
 
     def _dates(self, rows: Sequence[Row]) -> dict[str, Cell]:
@@ -65,6 +70,9 @@ class _Section:
         stated.read(rows, "")
         if "date" in stated.facts:
             self.titles.facts.setdefault("date", stated.facts["date"])
+        for line in map(_line, rows):
+            if tenor(term := re.sub(r"^\D*", "", line)) > 0 and len(line) < 25:
+                stated.facts.setdefault("expiry", term)
         return stated.facts
 
     def _read_kind(self, row: Row) -> None:
@@ -94,6 +102,9 @@ def _is_data(row: Row, request: Request) -> bool:
 def _header(rows: Sequence[Row], index: int) -> list[Cell]:
     """A row's headings, completed from the row above where a header has two rows."""
     row, above = list(rows[index]), list(rows[index - 1]) if index else []
+    following = [(len(r), text(r[0])) for r in rows[index + 1 : index + 3] if r]
+    if following in ([(len(row) + 1, str(n + i)) for i in range(2)] for n in range(2)):
+        row.insert(0, "")  # R and pandas leave the column of row numbers unheaded
     above += [""] * (len(row) - len(above))
     if re.search(r"\d", _line(above)) or not any(map(str.isalpha, _line(row))):
         return row
@@ -111,7 +122,9 @@ def _is_header(rows: Sequence[Row], index: int, request: Request) -> bool:
         return False
     if sum(map(is_number, header)) >= 2 and not request.columns:
         return False
-    roles = {said.role for said in meanings(header, request)}
+    headed = zip(header, meanings(header, request), strict=True)
+    is_grid = sum(map(is_label, header)) >= 2 and not request.columns
+    roles = {said.role for cell, said in headed if not (is_grid and is_label(cell))}
     if roles.isdisjoint(QUOTES):
         return False
     if not roles.isdisjoint(("strike", "moneyness")):
@@ -163,7 +176,7 @@ def _body(
 def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[Table]:
     """One table, or one for the calls and one for the puts."""
     said = meanings(header, request)
-    sample = body[:: 1 + len(body) // 60]
+    sample = body[:: len(body) // 60 | 1]  # an odd stride, since calls and puts may alternate
     priced = any(m.role in PRICES for m in said)
     said = [confirm(m, column_of(sample, j), priced) for j, m in enumerate(said)]
     for j, m in enumerate(said):
@@ -205,6 +218,11 @@ def _completes(said: Meaning, mapped: set[str]) -> bool:
 def _pair_up(header: Row, banner: Row, said: list[Meaning], request: Request) -> list[Meaning]:
     """Give a side to headings that come twice, once for the calls and once for the puts."""
     names = [plain(heading) for heading in header]
+    middle = next((j for j, m in enumerate(said) if m.role == "strike"), 0)
+    for j in range(middle + 1, len(header)):  # "bid_x" and "bid_y", or "Bid" and "Bid2"
+        for i in range(middle):
+            if said[j].role in QUOTES and len({_SUFFIX.sub("", names[k]) for k in (i, j)}) == 1:
+                names[j] = names[i]
     counts = Counter(names)
     twice = [j for j, m in enumerate(said) if m.role and not m.sign and counts[names[j]] == 2]
     labels = [

@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
-from jaxsv.io.cells import YEARS_IN, each, numbers, tenor
+from jaxsv.io.cells import YEARS_IN, each, number, numbers, tenor
 from jaxsv.io.chain import Chain, median
 from jaxsv.io.dates import Calendar, find_date, iso, weekday, without_time
 from jaxsv.io.headings import meaning
 from jaxsv.io.layout import Document
 from jaxsv.io.request import DAYS_A_YEAR, Request, option
 from jaxsv.io.table import Column
+
+_MOST_YEARS = 31
+_BUSINESS_DAYS = 252
 
 
 def read_maturities(chain: Chain, document: Document, name: str, request: Request) -> None:
@@ -26,18 +29,28 @@ def read_maturities(chain: Chain, document: Document, name: str, request: Reques
         today = _pick_day(chain, calendar.days(table["date"].cells), today, request)
 
     if "maturity" in table:
-        chain["maturity"] = _years(table["maturity"], document.decimal, request)
-        is_tenor = any(tenor(cell) > 0 for cell in table["maturity"].cells[:50])
-        can_date = "expiry" in table and (today > 0 or {"date", "day"} & {*facts, *table})
-        if not (can_date and (is_tenor or np.isnan(chain["maturity"]).mean() > 0.2)):
+        # A count of days may be rounded, or of business days; only years are better than dates.
+        is_dated = "expiry" in table and (today > 0 or "date" in facts or "date" in table)
+        if not is_dated or _is_in_years(table["maturity"], request):
+            chain["maturity"] = _years(table["maturity"], document.decimal, request)
+            table.pop("expiry", None)
             return
+        del table["maturity"]
         if "date" in table and not today > 0:
-            today = np.nanmax(calendar.days(table["date"].cells))
+            today = np.fmax.reduce(calendar.days(table["date"].cells))
     expiry = _expiries(document, calendar, name, chain.size, request)
     if not today > 0:
         today = _stated_day(document, calendar, expiry, request)
     request.note(f"Maturities are calendar days from {iso(today)}, over 365.")
     chain["maturity"] = (expiry - today) / DAYS_A_YEAR
+
+
+def _is_in_years(column: Column, request: Request) -> bool:
+    unit = request.units.get("maturity") or meaning(column.heading).unit
+    counts = np.array([number(cell) for cell in column.cells[:: 1 + len(column.cells) // 200]])
+    if unit is not None or not np.all(counts < _MOST_YEARS):
+        return unit == "years" and np.isnan(counts).mean() < 0.2
+    return bool(np.any(counts % 1))
 
 
 def _pick_day(chain: Chain, days: np.ndarray, today: float, request: Request) -> float:
@@ -121,6 +134,9 @@ def _years(column: Column, decimal: str | None, request: Request) -> np.ndarray:
         request.note(
             f"Maturities are read as {unit}; {option('unit', 'maturity=UNIT')} says otherwise."
         )
+    elif unit == "days" and "business" in meaning(column.heading).concepts:
+        request.note(f"Maturities are business days over {_BUSINESS_DAYS}.")
+        return counts / _BUSINESS_DAYS
     elif unit == "days":
         request.note("Maturities are calendar days over 365.")
     return np.where(np.isnan(counts), tenors, counts * YEARS_IN[unit])
@@ -128,10 +144,10 @@ def _years(column: Column, decimal: str | None, request: Request) -> np.ndarray:
 
 def _guess_unit(counts: np.ndarray, heading: str) -> str:
     whole = bool(np.all(counts == np.round(counts)))
-    if counts[-1] <= (5 if whole else 31):
+    if counts[-1] <= (5 if whole else _MOST_YEARS):
         return "years"
     like_months = whole and counts[0] <= 12 and np.all((counts <= 6) | (counts % 3 == 0))
-    if counts[-1] > 31 and not like_months:
+    if counts[-1] > _MOST_YEARS and not like_months:
         return "days"
     listed = ", ".join(f"{count:g}" for count in counts[:6])
     raise ValueError(

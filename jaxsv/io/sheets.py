@@ -136,6 +136,8 @@ def _delimiter(lines: list[str]) -> str:
         " ", 0
     ):
         del agreeing[" "]  # aligned columns whose headings hold spaces
+    if agreeing.get("|", 0) < agreeing.get(",", 0):
+        agreeing.pop("|", None)  # bars inside symbols, which the header lacks
     most = max(agreeing.values(), default=0)
     return next((name for name, count in agreeing.items() if count >= 0.5 * most), ",")
 

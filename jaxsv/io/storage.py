@@ -92,8 +92,9 @@ def load(path: str | os.PathLike) -> tuple[Model, Market]:
 def _decode(kind: type[Checked], encoded: Any) -> Any:
     if not isinstance(encoded, dict):
         raise ValueError(f"the file has no fields for its {kind.__name__}, got {encoded!r:.40}")
-    fields = {field.name: field for field in dataclasses.fields(kind) if field.metadata}
-    saved = {name: f for name, f in fields.items() if f.metadata.keys() - {"static"}}
+    # Optional fields that are not numbers hold functions, which no file may supply.
+    fields = dataclasses.fields(kind)
+    saved = {f.name: f for f in fields if "domain" in f.metadata or f.default is not None}
     required = {name for name, field in saved.items() if field.default is dataclasses.MISSING}
     for names, fault in (
         (encoded.keys() - saved, "has unknown"),

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from jaxsv.io.cells import Cell, is_number, text
+from jaxsv.io.cells import Cell, Row, is_number, text
 from jaxsv.io.dates import find_date
 from jaxsv.io.headings import meaning, words
 
@@ -33,6 +33,11 @@ class Titles:
                     self._read_stacked(label, value)
             elif 1 < len(cells) < 5 and is_number(cells[1]) and not meaning(cells[0]).role:
                 self.facts.setdefault("level", cells[1])  # a name, then a price
+
+    def read_beside(self, rows: Sequence[Row], header: Row, last: int) -> None:
+        """Read what stands to the right of a table, past an empty column after column `last`."""
+        gap = next((j for j in range(last, len(header)) if not text(header[j])), len(header))
+        self.read([row[gap:] for row in rows[:20]], "")
 
     def _read_dates(self, cells: list[Cell]) -> None:
         line = " ".join(map(text, cells))

@@ -17,6 +17,7 @@ from jaxsv.io.table import Column, height
 _LARGEST_DECIMAL = {"vol": 3.0, "rate": 0.25, "dividend": 0.25}
 # Weekly, evening and adjusted series are listed under the root with one of these after it.
 _SERIES = re.compile(r"(?<=\w{3})(?:W|PM|P|Q|\d)$")
+_SHOWN = ("strike", "expiry", "maturity", "date", "forward", "rate")
 
 
 def read_chain(document: Document, name: str, request: Request) -> Chain:
@@ -44,6 +45,9 @@ def read_chain(document: Document, name: str, request: Request) -> Chain:
                     f"rename the column, or give {option(role, 'VALUE')}"
                 )
     read_maturities(chain, document, name, request)
+    if "grid" not in table:
+        origins = (f"{role} from {table[role].heading!r}" for role in _SHOWN if role in table)
+        request.note(f"Columns: {', '.join(origins)}.")
     _mark_other_underlyings(chain, document, request)
     _mark_at_the_money(chain, document)
     for mark, reason in (("other_underlying", "other underlying"), ("other_day", "other date")):

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsv.calibration.fit import Fit
+from jaxsv.fields import Real
 from jaxsv.io.request import DAYS_A_YEAR
+from jaxsv.market import Curve
 from jaxsv.surface import Surface
 
 
@@ -65,6 +67,10 @@ def parameters(fit: Fit) -> list[Parameter]:
     return rows
 
 
+def _years(times: Real) -> str:
+    return ", ".join(f"{time:.3g}" for time in np.ravel(times)) + " years"
+
+
 def findings(fit: Fit) -> list[tuple[str, str]]:
     """What to judge a fit by, as names and sentences."""
     surface, vols = fit.surface, np.asarray(fit.vols)
@@ -85,5 +91,10 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
         ratio = float(np.min(feller))
         meaning = "stays above zero" if ratio >= 1 else "can touch zero, as is usual for an index"
         found.append(("Feller ratio", f"{ratio:.3g}: the variance {meaning}"))
+    for name in fit.model.domains():
+        if isinstance(curve := getattr(fit.model, name), Curve):
+            found.append(("Curve nodes", f"{name} at {_years(curve.times)}"))
+    if (changes := getattr(fit.model, "times", None)) is not None:
+        found.append(("Changes at", _years(changes)))
     verdict = "yes" if fit.converged else f"NO: {fit.message}"
     return [*found, ("Iterations", str(fit.iterations)), ("Converged", verdict)]
