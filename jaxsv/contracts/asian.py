@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
-from jaxsv.contracts.legs import Leg
+from jaxsv.contracts.legs import Leg, jump_of
 from jaxsv.contracts.schedule import ends_on, fixing_constraints, is_today, postponed, require_list
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
@@ -214,7 +214,7 @@ class Asian(Option):
         share, start = self.share_of(move), state.log_spot
         if self.fixings is None:
             # A jump at a uniform time adds to the bridge what a diffusion of its square would.
-            bridge = move.variance + (0.0 if move.jump is None else move.jump**2)
+            bridge = move.variance + jump_of(move) ** 2
             points = (0.5,) if self.average == "geometric" else _GAUSS_POINTS
         else:
             bridge, points = 0.0, (1.0,)

@@ -7,58 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
-from jaxsv.contracts.legs import Leg
+from jaxsv.contracts.corridor import Corridor, Leverage
+from jaxsv.contracts.legs import Leg, jump_of
 from jaxsv.contracts.schedule import ends_on, fixing_constraints, is_today, postponed, require_list
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
 from jaxsv.market import Market
-from jaxsv.numerics.kinks import confined
-from jaxsv.numerics.survival import survives_one, survives_two
-
-# A log of the spot over today's that no path reaches.
-_FAR = 1e3
-
-
-class _Corridor(NamedTuple):
-    """The log spots between two levels, of which None is no limit."""
-
-    low: Real | None
-    high: Real | None
-
-    def holds(self, log_spot: Real) -> jax.Array:
-        above = True if self.low is None else log_spot > self.low
-        return above & (True if self.high is None else log_spot < self.high)
-
-    def holds_bridge(self, start: Real, end: Real, variance: Real) -> jax.Array:
-        """The chance that a Brownian bridge stays inside."""
-        if self.low is None:
-            return survives_one(self.high - start, self.high - end, variance)
-        if self.high is None:
-            return survives_one(start - self.low, end - self.low, variance)
-        return survives_two(start - self.low, end - self.low, self.high - self.low, variance)
-
-    def within(self, other: "_Corridor") -> "_Corridor":
-        def tighter(a: Real | None, b: Real | None, sign: int) -> Real | None:
-            return b if a is None else a if b is None else jnp.where(sign * a > sign * b, a, b)
-
-        return _Corridor(tighter(self.low, other.low, 1), tighter(self.high, other.high, -1))
-
-    def shifted(self, shift: Real) -> "_Corridor":
-        return jax.tree.map(lambda level: level + shift, self)
-
-    def only_if(self, condition: Real) -> "_Corridor":
-        """The corridor, or one that no spot leaves."""
-        return _Corridor(
-            None if self.low is None else jnp.where(condition, self.low, -_FAR),
-            None if self.high is None else jnp.where(condition, self.high, _FAR),
-        )
-
-    def confine(self, start: Real, leg: Leg) -> tuple[jax.Array, jax.Array]:
-        """The end of a leg given that it lies inside, and the chance that it does."""
-        centre, deviation = start + leg.mean, leg.deviation
-        low, high = jax.tree.map(lambda level: (level - centre) / deviation, self)
-        draw, chance = confined(leg.noise / deviation, low, high)
-        return centre + deviation * draw, chance
 
 
 class _Life(NamedTuple):
@@ -81,14 +35,25 @@ class _Stretch(NamedTuple):
         watched: Whether the barrier is watched at their end.
         discount: The discount factor of a touch.
         variance: Their whole variance, for continuous monitoring.
+        slope: Its slope in the log spot, likewise.
         jump: Their jump, likewise.
     """
 
     leg: Leg
     watched: Real
     discount: Real
-    variance: Real
-    jump: Real
+    variance: Real = 0.0
+    slope: Real = 0.0
+    jump: Real = 0.0
+
+
+class _Survivor(NamedTuple):
+    """A path kept from the barriers up to its open stretch, and the log spot of one left free."""
+
+    life: _Life
+    stretch: _Stretch
+    free: Real
+    leverage: Leverage
 
 
 class Barrier(Option):
@@ -118,6 +83,7 @@ class Barrier(Option):
     fixings: Real | None = parameter(0.0, default=None)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
+    min_default_steps: ClassVar[int] = 64
 
     def check_structure(self) -> None:
         super().check_structure()
@@ -142,21 +108,24 @@ class Barrier(Option):
     def fold(self, market: Market) -> Fold:
         corridor = self._corridor(market)
 
-        def update(life: _Life, move: Move) -> _Life:
+        def update(state: tuple[_Life, Leverage], move: Move) -> tuple[_Life, Leverage]:
+            life, leverage = state
             survival = corridor.holds(move.after)
             if self.fixings is None:
-                end = move.after - (0.0 if move.jump is None else move.jump)
-                survival *= corridor.holds_bridge(move.before, end, move.variance)
+                leverage, slope = leverage.after(move, market)
+                end = move.after - jump_of(move)
+                survival *= corridor.holds_bridge(move.before, end, move.variance, slope)
             live = move.within(self.maturity)
             survival = jnp.where(live & self._watches(move), survival, 1.0)
             log_spot = jnp.where(live, move.after, life.log_spot)
-            return life.after(log_spot, survival, self._touch_discount(move, market))
+            return life.after(log_spot, survival, self._touch_discount(move, market)), leverage
 
-        def value(life: _Life) -> jax.Array:
+        def value(state: tuple[_Life, Leverage]) -> jax.Array:
+            life = state[0]
             payoff = jnp.maximum(self._gain(life.log_spot, market), 0.0)
             return self._value(life, life.alive * payoff, payoff, market)
 
-        return Fold(self._birth(corridor), update, value)
+        return Fold((self._birth(corridor), Leverage()), update, value)
 
     def smooth_fold(self, market: Market) -> Fold:
         """Draws each stretch given that it survives, and the last given that it pays too.
@@ -165,7 +134,7 @@ class Barrier(Option):
         """
         corridor = self._corridor(market)
 
-        def settle(life: _Life, stretch: _Stretch, *limits: _Corridor) -> _Life:
+        def settle(life: _Life, stretch: _Stretch, *limits: Corridor) -> _Life:
             allowed = corridor.only_if(stretch.watched)
             if self.fixings is None:
                 allowed = allowed.within(allowed.shifted(stretch.jump))
@@ -173,25 +142,28 @@ class Barrier(Option):
                 allowed = allowed.within(limit)
             end, survival = allowed.confine(life.log_spot, stretch.leg)
             if self.fixings is None:
-                bridge = corridor.holds_bridge(life.log_spot, end - stretch.jump, stretch.variance)
+                bridge = corridor.holds_bridge(
+                    life.log_spot, end - stretch.jump, stretch.variance, stretch.slope
+                )
                 survival *= jnp.where(stretch.watched, bridge, 1.0)
             return life.after(end, survival, stretch.discount)
 
-        def update(state: tuple[_Life, _Stretch, Real], move: Move) -> tuple[_Life, _Stretch, Real]:
-            life, stretch, free = state
+        def update(state: _Survivor, move: Move) -> _Survivor:
+            life, stretch, free, leverage = state
             live = move.within(self.maturity) & ~reached(move.start, move.end)
             leg = stretch.leg.only_if(~stretch.watched).then(Leg.of(move, market))
-            jump = 0.0 if move.jump is None else move.jump
-            discount = self._touch_discount(move, market)
-            begun = _Stretch(leg, self._watches(move), discount, move.variance, jump)
+            begun = _Stretch(leg, self._watches(move), self._touch_discount(move, market))
+            if self.fixings is None:
+                leverage, slope = leverage.after(move, market)
+                begun = begun._replace(variance=move.variance, slope=slope, jump=jump_of(move))
             settled = (settle(life, stretch), free + stretch.leg.total)
             life, free = _select(live & stretch.watched, settled, (life, free))
-            return life, _select(live, begun, stretch), free
+            return _Survivor(life, _select(live, begun, stretch), free, leverage)
 
-        def value(state: tuple[_Life, _Stretch, Real]) -> jax.Array:
-            life, stretch, free = state
+        def value(state: _Survivor) -> jax.Array:
+            life, stretch, free, _ = state
             strike = per_path(jnp.log(jnp.maximum(self.strike / market.spot, 1e-18)))
-            pays = _Corridor(strike, None) if self.kind == "call" else _Corridor(None, strike)
+            pays = Corridor(strike, None) if self.kind == "call" else Corridor(None, strike)
             paying = settle(life, stretch, pays)
             # Smoothed just as the knock-out is, so that the two cancel far from the barrier.
             end, chance = pays.confine(free, stretch.leg)
@@ -199,14 +171,14 @@ class Barrier(Option):
             vanilla = chance * self._gain(end, market)
             return self._value(settle(life, stretch), knock_out, vanilla, market)
 
-        stretch = _Stretch(Leg(), jnp.array(False), 1.0, 0.0, 0.0)
-        return Fold((self._birth(corridor), stretch, 0.0), update, value)
+        stretch = _Stretch(Leg(), jnp.array(False), 1.0)
+        return Fold(_Survivor(self._birth(corridor), stretch, 0.0, Leverage()), update, value)
 
-    def _corridor(self, market: Market) -> _Corridor:
-        levels = _Corridor(self.lower, self.upper)
+    def _corridor(self, market: Market) -> Corridor:
+        levels = Corridor(self.lower, self.upper)
         return jax.tree.map(lambda level: per_path(jnp.log(level / market.spot)), levels)
 
-    def _birth(self, corridor: _Corridor) -> _Life:
+    def _birth(self, corridor: Corridor) -> _Life:
         watched = True if self.fixings is None else is_today(self.fixings[0])
         alive = jnp.where(watched, corridor.holds(0.0), 1.0)
         return _Life(0.0, alive, 1 - alive)

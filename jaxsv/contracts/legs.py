@@ -14,6 +14,16 @@ from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 _LEAST_OWN_SHARE = 0.002
 
 
+def correlated_part(move: Move, market: Market) -> jax.Array:
+    """The part of a move's return that the volatility's own noise explains."""
+    drift = market.carry(move.end) - market.carry(move.start) - move.variance / 2
+    return move.mean - drift - jump_of(move)
+
+
+def jump_of(move: Move) -> Real:
+    return 0.0 if move.jump is None else move.jump
+
+
 class Leg(NamedTuple):
     """A log return of `mean` + `noise`, where `noise` has the variance `residual`."""
 
@@ -30,10 +40,9 @@ class Leg(NamedTuple):
         """
         own_share = safe_divide(move.residual, move.variance, 1.0)
         lent = jax.lax.stop_gradient(jnp.maximum(_LEAST_OWN_SHARE - own_share, 0.0))
-        drift = market.carry(move.end) - market.carry(move.start) - move.variance / 2
-        correlated = move.mean - drift - (0.0 if move.jump is None else move.jump)
+        mean = move.mean - lent / 2 * correlated_part(move, market)
         residual = move.residual + lent * (move.variance - move.residual)
-        return cls(move.mean - lent / 2 * correlated, residual, safe_sqrt(residual) * move.normal)
+        return cls(mean, residual, safe_sqrt(residual) * move.normal)
 
     @property
     def total(self) -> jax.Array:
