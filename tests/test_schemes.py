@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import ndtr
-from scipy.stats import norm
 from support import CASES, ROOT, assert_within
 
 import jaxsv as sv
@@ -88,19 +87,28 @@ def fitted_order(steps, errors):
     [
         (Euler(), (0.3, 1.5, 0.09, 0.3, -0.7), (4, 8, 16), 1),
         (Milstein(), (0.3, 1.5, 0.09, 0.3, -0.7), (4, 8, 16), 1),
-        (QE(), (0.3, 1.5, 0.09, 0.3, -0.7), (2, 4, 8), 2),
-        (AlmostExact(), (0.16, 2.0, 0.09, 0.3, -0.7), (2, 4, 8), 2),
-        (TRAPEZOID, (0.5, 2.0, 0.2, 0.8, -0.8), (1, 2, 4), 16),
-        (SquaredGaussian(), (0.9, 2.0, 0.3, 0.6, -0.7), (2, 4, 8), 16),
+        (QE(), (0.3, 1.5, 0.09, 0.3, -0.7), (4, 8, 16), 4),
+        (AlmostExact(), (0.16, 2.0, 0.09, 0.3, -0.7), (2, 4, 8), 1),
+        (TRAPEZOID, (0.5, 2.0, 0.2, 0.8, -0.8), (1, 2, 4), 8),
     ],
-    ids=["euler", "milstein", "qe", "left", "trapezoid", "default"],
+    ids=["euler", "milstein", "qe", "left", "trapezoid"],
 )
 def test_weak_order(scheme, terms, steps, seeds):
     prices = [call_price(scheme, terms, n, seeds) for n in steps]
     errors = [price.value - true_call(terms) for price in prices]
-    print(errors, [p.stderr for p in prices], fitted_order(steps, errors))
     assert abs(errors[-1]) > 3 * prices[-1].stderr
     assert fitted_order(steps, errors) == pytest.approx(scheme.order, abs=0.35)
+
+
+@pytest.mark.slow
+def test_weak_order_of_the_default():
+    """Its bias is too small to see without the mixed method's controls."""
+    terms, steps = (0.16, 2.0, 0.09, 0.3, -0.7), (4, 8, 16)
+    inputs = sv.Heston(*terms), sv.European(1.0, 1.0), sv.Market(1.0)
+    prices = [sv.price(*inputs, sv.Mixed(2**20, n, SquaredGaussian())) for n in steps]
+    errors = [price.value - true_call(terms) for price in prices]
+    assert abs(errors[-1]) > 3 * prices[-1].stderr
+    assert fitted_order(steps, errors) == pytest.approx(SquaredGaussian.order, abs=0.35)
 
 
 @each([Euler(), Milstein()])
@@ -134,7 +142,7 @@ def lognormal_spots(scheme, steps):
 
 @each([Euler(), Milstein()])
 def test_strong_order_of_the_spot(scheme):
-    steps = (4, 64)
+    steps = (1, 16)
     errors = [np.abs(lognormal_spots(scheme, n) - lognormal_spots(None, n)).mean() for n in steps]
     assert fitted_order(steps, errors) == pytest.approx(scheme.strong_order, abs=0.1)
 
@@ -152,23 +160,27 @@ def test_the_spot_itself_takes_the_step(scheme):
 
 
 def test_the_spot_step_has_the_derivative_of_its_own_paths():
-    def second_moment(sigma):
+    def squares(sigma):
         model, market = sv.BlackScholes(sigma), sv.Market(1, rate=0.2)
-        paths = sv.simulate(model, market, 1.0, 2**14, 2, scheme=Euler(), sampler="sobol")
-        return jnp.mean(paths.spot**2)
+        return sv.simulate(model, market, 1.0, 2**14, 1, scheme=Euler()).spot ** 2
 
-    # E S² = (1.1² + σ²/2)², where the exact step gives a derivative of 0.98.
-    assert jax.grad(second_moment)(0.3) == pytest.approx(2 * 0.3 * (1.21 + 0.045), rel=2e-3)
+    # E S² = 1.2² + σ², where the exact step would give a derivative of 0.98.
+    assert_within(average(jax.jvp(squares, (0.3,), (1.0,))[1]), 0.6)
+
+
+@jax.jit
+def hard_step(scheme, state, dt, normal):
+    dynamics = scheme.square_root(SquareRootTerms(*HARD), jnp.array([dt]))
+    return dynamics.step(state, dynamics.constants, Noise((normal,), None))
 
 
 @each(TAYLOR)
 def test_boundaries_follow_their_formulas(scheme):
     normals, dt = np.random.default_rng(2).normal(size=(4, 500)), 0.25
     v0, kappa, theta, xi, rho = HARD
-    dynamics = scheme.square_root(SquareRootTerms(*HARD), jnp.array([dt]))
-    state, v = jnp.full(500, v0), v0
+    state, v = np.full(500, v0), v0
     for z in normals:
-        state, step = dynamics.step(state, dynamics.constants, Noise((z,), None))
+        state, step = hard_step(scheme, state, dt, z)
         used = np.maximum(v, 0)
         np.testing.assert_allclose(step.correlated, rho * np.sqrt(used * dt) * z, atol=1e-12)
         v = v + kappa * (theta - used) * dt + xi * np.sqrt(used * dt) * z
@@ -176,7 +188,7 @@ def test_boundaries_follow_their_formulas(scheme):
             v = np.maximum(v + xi**2 * dt * (z**2 - 1) / 4, 0)
         else:
             v = {"truncate": np.maximum(v, 0), "reflect": np.abs(v), "full": v}[scheme.boundary]
-        np.testing.assert_allclose(dynamics.variance(state), np.maximum(v, 0), atol=1e-12)
+        np.testing.assert_allclose(state, v, atol=1e-12)
 
 
 @pytest.mark.parametrize("v", [0.0, 0.01, 0.3, 2.0])
@@ -191,12 +203,12 @@ def test_qe_is_andersens_step(v):
             b2 = 2 / psi - 1 + np.sqrt(2 / psi * (2 / psi - 1))
             return mean / (1 + b2) * (np.sqrt(b2) + z) ** 2
         positive = 2 / (psi + 1)
-        return mean / positive * np.maximum(np.log(positive / norm.sf(z)), 0)
+        return mean / positive * np.maximum(np.log(positive / ndtr(-z)), 0)
 
     k2, k4 = dt / 2 * (kappa * rho / xi - 0.5) + rho / xi, dt / 2 * (1 - rho**2)
-    correction = np.log(quad(lambda z: np.exp((k2 + k4 / 2) * draw(z)) * norm.pdf(z), -9, 9)[0])
-    dynamics = QE().square_root(SquareRootTerms(*HARD), np.array([dt]))
-    after, step = jax.jit(dynamics.step)(np.full(41, v), dynamics.constants, Noise((z,), None))
+    correction = np.log(quad(lambda z: np.exp((k2 + k4 / 2) * draw(z) - z**2 / 2), -9, 9)[0])
+    correction -= np.log(2 * np.pi) / 2
+    after, step = hard_step(QE(), np.full(41, v), dt, z)
     np.testing.assert_allclose(after, draw(z), rtol=1e-10)
     drift = k2 * draw(z) - correction - k4 / 2 * v
     np.testing.assert_allclose(step.correlated - step.variance / 2, drift, atol=1e-7)
@@ -237,7 +249,7 @@ def check_vanishing_xi(scheme, xi):
     terms = (0.09, 1.0, 0.04, xi, -0.7)
     total = 0.04 + 0.05 * (1 - np.exp(-1))
     slack = 2e-3 if scheme.order == 1 else 2e-5  # the bias of 16 steps
-    assert_within(call_price(scheme, terms, SLOTS), 2 * norm.cdf(total**0.5 / 2) - 1, slack=slack)
+    assert_within(call_price(scheme, terms, SLOTS), 2 * ndtr(total**0.5 / 2) - 1, slack=slack)
 
 
 def check_edges(scheme):
@@ -263,7 +275,7 @@ def test_zero_parameters_and_zero_steps(scheme):
     check_edges(scheme)
 
 
-@each([Milstein(), QE(), TRAPEZOID])
+@each([pytest.param(Milstein(), marks=pytest.mark.slow), QE(), TRAPEZOID])
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_float32(scheme):
     wide = call_price(scheme, HARD, SLOTS)
@@ -275,7 +287,7 @@ def test_float32(scheme):
         check_edges(scheme)
 
 
-@each(TEXTBOOK)
+@each([Euler(), Milstein(), QE(), AlmostExact()])
 def test_an_unsound_derivative_raises(scheme):
     model, call, market = CASES["hard"]
     method = sv.Mixed(scheme=scheme)

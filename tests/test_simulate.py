@@ -36,7 +36,7 @@ def test_paths_have_the_models_law_at_each_time():
 @pytest.mark.parametrize(
     "model",
     [
-        lambda: sv.Bates(0.04, 2.0, 0.05, 0.4, -0.7, 1.0, -0.1, 0.1),
+        lambda: sv.Bates(0.04, 2.0, 0.05, 0.4, -0.7, 0.7, -0.1, 0.1),
         lambda: sv.SchobelZhu(0.2, 2.0, 0.25, 0.3, -0.6),
         lambda: sv.ThreeHalves(0.04, 20.0, 0.05, 5.0, -0.6),
         lambda: sv.RoughBergomi(0.04, 1.5, 0.1, -0.7),
@@ -143,6 +143,29 @@ class Weighted(sv.BlackScholes):
 def test_weights_accumulate_along_the_path():
     weight = sv.simulate(Weighted(0.2), MARKET, TIMES, paths=3).weight
     np.testing.assert_allclose(weight, np.tile(np.exp(TIMES), (3, 1)))
+
+
+def bates(intensity=1.0):
+    return sv.Bates(0.04, 2.0, 0.05, 0.4, -0.7, intensity, -0.1, 0.1)
+
+
+@pytest.mark.slow
+def test_weights_carry_the_derivative_in_the_jump_intensity():
+    def puts(intensity):
+        paths = sv.simulate(bates(intensity), MARKET, 1.0, 2**17)
+        return MARKET.discount(1.0) * paths.weight * jnp.maximum(95 - paths.spot, 0)
+
+    up, down = (sv.price(bates(x), sv.European(95, 1, "put"), MARKET).value for x in (0.71, 0.69))
+    assert_within(pool(jax.jvp(puts, (0.7,), (1.0,))[1]), (up - down) / 0.02)
+
+
+@pytest.mark.parametrize("model", [HESTON, bates()], ids=["heston", "bates"])
+def test_an_unsound_derivative_raises(model):
+    def total(model):
+        return sv.simulate(model, MARKET, 1.0, scheme=sv.schemes.Euler()).spot.sum()
+
+    with pytest.raises(ValueError, match="Euler scheme has no sound derivative"):
+        jax.grad(total)(model)
 
 
 def test_float32():

@@ -165,8 +165,10 @@ def _simulate(
     has_spot: bool,
 ) -> Paths:
     grid_times, seeds = grid.times(*_dates(model, times)), seeds_of(key)
-    dynamics = _with_inert_padding(discretise(model, grid_times, scheme), grid)
-    process = SpotProcess.of(dynamics, market, grid_times)
+    dynamics = discretise(model, grid_times, scheme)  # which also refuses unsound derivatives
+    if hasattr(model, "path_dynamics"):  # paths must follow the true law, not a pricing proposal
+        dynamics = model.path_dynamics(grid_times, scheme)
+    process = SpotProcess.of(_with_inert_padding(dynamics, grid), market, grid_times)
     nodes = jnp.searchsorted(grid_times, times - date_slack(times))
     valid = model.valid() & market.valid()
     valid &= NON_NEGATIVE.contains(times).all() & (times[1:] > times[:-1]).all()
