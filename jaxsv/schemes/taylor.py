@@ -39,7 +39,7 @@ class Taylor(Scheme):
         def step(state: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:
             (kappa, theta, xi, rho, dt), (normal,) = constants, noise.normals
             v = _positive_part(state)
-            driver = jnp.sqrt(v * dt) * normal
+            driver = safe_sqrt(v * dt) * normal
             # Without inflow zero absorbs, and Milstein's term must not revive the variance.
             second = jnp.where((v == 0) & (kappa * theta == 0), 0.0, self.second_term(normal))
             drift = kappa * (theta - v) + xi**2 / 2 * second
