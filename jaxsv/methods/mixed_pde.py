@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 
 from jaxsv.contracts.barrier import Barrier
-from jaxsv.contracts.base import Contract, reached
+from jaxsv.contracts.base import Contract
 from jaxsv.contracts.schedule import is_today
 from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.contracts.vanilla import Vanilla
-from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real, choice, count
+from jaxsv.dynamics import Step
+from jaxsv.fields import choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.controls import Totals, path_controls
@@ -26,6 +26,7 @@ from jaxsv.methods.simulation import Job, Simulation
 from jaxsv.models.base import Model
 from jaxsv.pde.backward import Solver
 from jaxsv.pde.contracts import path_values
+from jaxsv.pde.paths import VolatilityPaths
 from jaxsv.pde.problem import Moves
 from jaxsv.simulation.chunks import Layout, chunk_paths
 from jaxsv.simulation.loop import Chunk
@@ -82,7 +83,7 @@ class MixedPDE(Mixed):
         if isinstance(job.contract, Vanilla):
             return super().layout(job)
         if self._is_certain(job):
-            return Layout.of(1, 1, self.sampler, antithetic=False)
+            return Layout.of(2, 2, self.sampler, antithetic=False)
         return super().layout(job, width=chunk_paths(jax.default_backend()) // _NARROWER)
 
     def estimate(self, job: Job) -> Run:
@@ -100,14 +101,14 @@ class MixedPDE(Mixed):
         singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, job.plan.grid.expiry_of))
 
         def sample(chunk: Chunk) -> Any:
-            steps = _steps(dynamics, chunk)
+            paths = VolatilityPaths.of(dynamics, chunk)
 
             def price(row: Any) -> tuple[jax.Array, ...]:
                 (single, expiry), spots = row
-                moves = _moves(steps, market, times, single.maturity, fixings)
+                moves = paths.moves(market, times, single.maturity, fixings)
                 discount = market.discount(single.maturity)
                 values = path_values(single, spots, discount, watched_today, moves, solver).T
-                totals = _totals(steps, moves)
+                totals = _totals(paths.steps, moves)
                 values = values if (weight := totals.weight()) is None else values * weight
                 (controls,) = path_controls(totals, dynamics, chunk, expiry[None])
                 return regression_sums(values, controls, chunk.layout)
@@ -131,33 +132,6 @@ class MixedPDE(Mixed):
             nodes *= 2
         certain = self._is_certain(job)
         return Solver(self.grid or min(nodes * (4 if certain else 1), 512), self.bridge, certain)
-
-
-def _steps(dynamics: Dynamics, chunk: Chunk) -> Step:
-    """All the steps of a chunk, with shape (step, path, 1)."""
-
-    def record(factors: Any, constants: Any, noise: Noise) -> tuple[Any, Step]:
-        factors, step = dynamics.step(factors, constants, noise)
-        return factors, jax.tree.map(lambda x: jnp.broadcast_to(x, chunk.layout.width), step)
-
-    start = chunk.spread(dynamics.initial)
-    _, steps = chunk.walk(record, start, dynamics.constants, dynamics.noises)
-    return jax.tree.map(lambda x: x[..., None], steps)
-
-
-def _moves(steps: Step, market: Market, times: jax.Array, maturity: Real, fixings: Real) -> Moves:
-    carry, discounts = jnp.diff(market.carry(times))[:, None, None], market.discount(times)
-    passed = None if fixings is None else reached(times[:, None], fixings).sum(axis=1)
-    return Moves(
-        mean=carry + steps.correlated - steps.variance / 2,
-        residual=steps.residual,
-        variance=steps.variance,
-        jump=steps.jump,
-        start_discount=discounts[:-1],
-        end_discount=discounts[1:],
-        live=~reached(times[:-1], maturity) & (times[1:] > times[:-1]),
-        fixing=None if passed is None else jnp.diff(passed) > 0,
-    )
 
 
 def _totals(steps: Step, moves: Moves) -> Totals:

@@ -71,7 +71,7 @@ class Solver(NamedTuple):
         move: Moves,
     ) -> jax.Array:
         start = nodes if move.jump is None else nodes + move.jump
-        walls = self._walls(problem, move)
+        walls = self._walls(problem, start, move)
         landings = rule(Gaussian(start, move.mean, move.residual, move.variance), walls)
         terms = landings.weights * self._read(problem, later, later_mesh, landings.points)
         values = sum(terms) if len(terms) == 3 else computed_once(terms).sum(axis=0)
@@ -83,14 +83,31 @@ class Solver(NamedTuple):
         x = jnp.clip(x, mesh.low, mesh.high)
         return problem.size(x) * splines.evaluate(spline, computed_once(mesh.place(x, self.nodes)))
 
-    def _walls(self, problem: Problem, move: Moves) -> list[Wall]:
+    def _walls(self, problem: Problem, start: jax.Array, move: Moves) -> list[Wall]:
         if move.fixing is not None:
             # Between fixings the barriers stand out of any step's reach.
             away = jnp.where(move.fixing, 0.0, 1e3)
             return [Wall(level - side * away, side) for level, side in problem.barriers()]
-        variance = move.variance if self.bridge == "exact" else move.residual
+        if self.bridge == "exact":
+            return [
+                Wall(level, side, _bridge_variance(side * (start - level), side, move))
+                for level, side in problem.barriers()
+            ]
         shift = safe_sqrt((move.variance - move.residual) / 2) if self.bridge == "shift" else 0.0
-        return [Wall(level + side * shift, side, variance) for level, side in problem.barriers()]
+        return [Wall(level + side * shift, side, move.residual) for level, side in problem.barriers()]
+
+
+def _bridge_variance(distance: jax.Array, side: int, move: Moves) -> jax.Array:
+    """The integrated variance of a step that goes by way of the barrier.
+
+    If the variance moves by β for each unit of the log spot, then between distances y and y′ the
+    way by the barrier has βΔt(y + y′)/4 less than the straight one. Without this term the bias is
+    of first order in Δt. Over the steps on which it bears, y + y′ averages 1.6√I + 0.64y.
+    """
+    deviations = jnp.clip(distance * lax.rsqrt(move.variance + tiny()), 0.0, 3.0)
+    loss = side * move.leverage * (0.8 + 0.32 * deviations)
+    # A quarter is left where the variance falls to zero at the barrier.
+    return move.variance * jnp.maximum(1 - loss, 0.25)
 
 
 def _rows(meshes: Mesh, index: Any) -> Mesh:
@@ -104,7 +121,7 @@ def _touch_discount(start: jax.Array, move: Moves, walls: list[Wall]) -> jax.Arr
     nearest = walls[0].side * (start - walls[0].level)
     for wall in walls[1:]:
         nearest = jnp.minimum(nearest, wall.side * (start - wall.level))
-    nearest = jnp.maximum(nearest, 0.0)
-    # Within 0.07 of a Brownian motion's mean time to the barrier, given that it gets there.
-    elapsed = nearest / (nearest + jnp.sqrt(move.variance + tiny()))
+    q = jnp.clip(nearest * lax.rsqrt(move.variance + tiny()), 0.0, 10.0)
+    # Within 0.03 of q(φ(q)/Φ(−q) − q), the mean time of a Brownian motion that touches q by time 1.
+    elapsed = q * (0.7979 + 0.1652 * q) / (1 + q * (0.6625 + 0.1652 * q))
     return move.start_discount + elapsed * (move.end_discount - move.start_discount)

@@ -45,7 +45,7 @@ def path_values(
     def solved(problem: Problem) -> jax.Array:
         values = solver.solve(problem, moves, today)
         return jnp.where(
-            reached(jnp.zeros(()), contract.maturity), problem.payoff(today, 0), values
+            reached(jnp.zeros(()), contract.maturity), problem.payoff(today, 0.0), values
         )
 
     free = Problem(payoff, grows=not is_put)

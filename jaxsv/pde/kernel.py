@@ -101,7 +101,9 @@ def dense_landings(step: Gaussian, walls: Sequence[Wall], count: int) -> Landing
         if len(walls) == 1:
             weights *= survives_one(start, end, wall.bridge)
         else:
-            weights *= survives_two(start, end, walls[1].level - wall.level, wall.bridge)
+            width = walls[1].level - wall.level
+            nearer = jnp.where(2 * start < width, wall.bridge, walls[1].bridge)
+            weights *= survives_two(start, end, width, nearer)
     weights = computed_once(weights)
     return Landings(step.at(normals), weights, weights.sum(axis=0))
 

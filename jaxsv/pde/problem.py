@@ -41,9 +41,10 @@ class Moves(NamedTuple):
     """The steps of the log spot given the volatility's paths, with a first axis over steps.
 
     Attributes:
-        mean: The mean of a step, with shape (step, path, 1), as the next three have.
+        mean: The mean of a step, with shape (step, path, 1), as the next four have.
         residual: Its variance.
         variance: The whole integrated variance.
+        leverage: Its covariance with the step, over its mean to the power 3/2.
         jump: The jumps, which the solver takes before the rest of the step, or None.
         start_discount: The discount factor before the step.
         end_discount: The discount factor after it.
@@ -54,6 +55,7 @@ class Moves(NamedTuple):
     mean: jax.Array
     residual: jax.Array
     variance: jax.Array
+    leverage: jax.Array
     jump: Real
     start_discount: jax.Array
     end_discount: jax.Array

@@ -2,11 +2,11 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsv.numerics.safe import horner
 
@@ -59,12 +59,13 @@ def evaluate(coefficients: jax.Array, places: jax.Array) -> jax.Array:
     cell = jnp.clip(jnp.floor(places), 0, size - DEGREE - 1)
     within = places - cell
     first = cell.astype(jnp.int32) + size * jnp.arange(paths, dtype=jnp.int32)[:, None]
-    flat = coefficients.ravel()
-    total: Any = 0.0
-    for j, piece in enumerate(_PIECES):
-        taken = flat.at[first + j].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        total += horner(piece, within) * taken
-    return total
+    # One gather of whole windows is twice as quick on a CPU as one gather for each coefficient.
+    axes = lax.GatherDimensionNumbers((first.ndim,), (), (0,))
+    windows = lax.gather(
+        coefficients.ravel(), first[..., None], axes, (DEGREE + 1,), mode="promise_in_bounds"
+    )
+    terms = [horner(piece, within) * windows[..., j] for j, piece in enumerate(_PIECES)]
+    return sum(terms[1:], terms[0])
 
 
 def sample_places(nodes: int) -> jax.Array:
