@@ -39,7 +39,7 @@ class SchobelZhu(Model):
     xi: Real = parameter(0.0)
     rho: Real = parameter(-1.0, 1.0)
 
-    default_steps: ClassVar[int] = 64
+    default_steps: ClassVar[int] = 128
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         """Each step is the model's expectation given the increments of B.

@@ -1,0 +1,65 @@
+"""Fit every built-in model to two index surfaces, and write the table in docs/models.md.
+
+python -m benchmarks.model_fits SPX_FILE DAX_FILE
+"""
+
+import argparse
+import re
+import time
+from pathlib import Path
+
+import jax
+
+import jaxsv as sv
+from jaxsv.io import catalogue
+from jaxsv.methods.base import Method
+from jaxsv.models.base import Model
+
+MODELS = tuple(catalogue.MODELS.values())
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "models.md"
+DAX_SPOT = 4468.17
+
+
+def read_surfaces(spx: Path, dax: Path) -> dict[str, sv.Surface]:
+    return {
+        "SPX": sv.read_surface(spx, min_days=28, moneyness=(0.7, 1.3)),
+        "DAX": sv.read_surface(dax, spot=DAX_SPOT),
+    }
+
+
+def fit_cells(kind: type[Model], surface: sv.Surface, method: Method) -> list[str]:
+    """The error in vol points, and the seconds from a cold start, compilation included."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    fit = sv.calibrate(kind, surface, method)
+    seconds = time.perf_counter() - start
+    return [f"{100 * fit.rmse:.3f}{'' if fit.converged else ' (not converged)'}", f"{seconds:.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("spx", type=Path, help="Gatheral's SPX quotes of 15 February 2023")
+    parser.add_argument("dax", type=Path, help="Sepp's DAX surface of 5 July 2002")
+    sv.setup()
+    jax.config.update("jax_enable_compilation_cache", False)
+    surfaces = read_surfaces(**vars(parser.parse_args()))
+    lines: list[str] = []
+
+    def add_row(cells: list[str]) -> None:
+        lines.append(f"| {' | '.join(cells)} |")
+        print(lines[-1], flush=True)
+
+    figures = [f"{name} {figure}" for name in surfaces for figure in ("error", "seconds")]
+    add_row(["Model", "Method", *figures])
+    add_row(["---", "---", *["---:"] * len(figures)])
+    for kind in MODELS:
+        for method in [sv.Fourier()] * hasattr(kind, "log_characteristic") + [sv.Mixed()]:
+            cells = [cell for each in surfaces.values() for cell in fit_cells(kind, each, method)]
+            add_row([f"`{kind.__name__}`", f"`{type(method).__name__}`", *cells])
+    table = "\n".join(["<!-- fits -->", *lines, "<!-- /fits -->"])
+    page = re.sub(r"(?s)<!-- fits -->.*<!-- /fits -->", table, PAGE.read_text(encoding="utf-8"))
+    PAGE.write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
