@@ -11,13 +11,14 @@ from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.base import Contract, reached
 from jaxsv.contracts.vanilla import Digital, European, Option
 from jaxsv.fields import Real
-from jaxsv.methods.exposure import exposure_from
-from jaxsv.methods.leading import as_lognormal, perturbed_payoff
+from jaxsv.methods.exposure import Exposure, exposure_from
+from jaxsv.methods.leading import Lognormal, as_lognormal, expansion
 from jaxsv.methods.perturbation import Perturbation
-from jaxsv.methods.pilot import Pilot, Smile
+from jaxsv.methods.pilot import Pilot, Smile, smile_variance
 from jaxsv.methods.simulation import Job
 from jaxsv.models.averaging import Groups
 from jaxsv.models.multiscale import Multiscale
+from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.random.counter import fold_in
 from jaxsv.simulation.spot import SpotProcess
@@ -72,58 +73,96 @@ def guide_refusal(guide: GuideChoice | None, contract: Contract) -> str | None:
     return None
 
 
-def build_guide(choice: GuideChoice, job: Job, process: SpotProcess, times: jax.Array) -> Guide:
+def build_guide(
+    choice: GuideChoice, job: Job, process: SpotProcess, times: jax.Array, steers: bool
+) -> Guide:
     """The guide for a job with one contract, on a grid that may go on past its maturity."""
     if not isinstance(choice, Perturbation):
         return _function_guide(choice, job, process, times)
     if isinstance(job.model, Multiscale):
-        return _multiscale_guide(choice.order, job, times)
-    return _pilot_guide(job, process, times)
+        return _multiscale_guide(choice.order, job, process, times, steers)
+    return _smile_guide(job, process, times)
 
 
-def _multiscale_guide(order: int, job: Job, times: jax.Array) -> Guide:
+def _multiscale_guide(
+    order: int, job: Job, process: SpotProcess, times: jax.Array, steers: bool
+) -> Guide:
+    """P̃ itself for a hedge. To steer by, it is kept positive and its variance grows away from the
+    money: tails thinner than the truth would leave the price to a few paths of great weight."""
     model, contract, market = job.model, job.contract, job.market
     assert isinstance(model, Multiscale) and isinstance(contract, Option)
     today, discount = model.groups(), market.discount(contract.maturity)
     if isinstance(contract, Asian) and contract.average == "arithmetic":
         order = 0
 
-    def level(z: Real) -> jax.Array:
-        assert model.vol is not None
-        squares = (model.vol(model.m_f + model.nu_f * x, z) ** 2 for x in _NODES.tolist())
-        return safe_sqrt(sum(w * x for w, x in zip(_WEIGHTS.tolist(), squares, strict=True)))
-
-    def price(ahead: Any, log_spot: jax.Array, factors: Any, total: Real) -> jax.Array:
+    def groups_at(z: jax.Array) -> Groups:
         # The V's follow z as powers of σ̄, which is exact for exp(y + z) and saves a quadrature.
-        if model.vol is None:
-            ratio = jnp.exp(factors.z - model.z0)
-        else:
-            ratio = safe_divide(level(factors.z), level(model.z0), 1.0)
-        groups = Groups(*(x * ratio**k for x, k in zip(today, (1, 1, 2, 2, 3), strict=True)))
-        claim = as_lognormal(contract, market, ahead, groups.sigma**2, log_spot, total)
-        return discount * perturbed_payoff(contract, claim, ahead, groups, order)
+        ratio = computed_once(_vol_ratio(model, z))
+        return Groups(*(x * ratio**k for x, k in zip(today, (1, 1, 2, 2, 3), strict=True)))
 
-    return Guide(exposure_from(contract, market, times), price)
+    def price(constants: Any, log_spot: jax.Array, factors: Any, total: Real) -> jax.Array:
+        (ahead, spread), groups = constants, groups_at(factors.z)
+        rate = groups.sigma**2
+        claim = _stored(as_lognormal(contract, market, ahead, rate, log_spot, total))
+        variance = rate * claim.time
+        if steers:
+            widened = smile_variance(variance, 0.0, spread * variance, claim.log_forward)
+            variance = computed_once(widened)
+        leading, correction = expansion(contract, claim, variance, ahead, groups, order)
+        if steers and order:
+            correction *= jax.lax.rsqrt(1 + (correction / (leading + tiny())) ** 2)
+        return discount * (leading + correction)
+
+    ahead, spread = exposure_from(contract, market, times), None
+    if steers:
+        pilot = _pilot(job, process, lambda factors: groups_at(factors.z).sigma ** 2)
+        spread = pilot.relative_variance(_net_exposure(job, ahead))
+    return Guide((ahead, spread), price)
 
 
-def _pilot_guide(job: Job, process: SpotProcess, times: jax.Array) -> Guide:
-    contract, market = job.contract, job.market
+def _vol_ratio(model: Multiscale, z: jax.Array) -> jax.Array:
+    """σ̄(z)/σ̄(z0), by a short rule where the model has a function of its own."""
+    if (vol := model.vol) is None:
+        return jnp.exp(z - model.z0)
+
+    def level(z: Real) -> jax.Array:
+        rule = zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True)
+        y = model.m_f + jnp.zeros_like(z)
+        return safe_sqrt(sum(weight * vol(y + model.nu_f * x, z) ** 2 for x, weight in rule))
+
+    return safe_divide(level(z), level(model.z0), 1.0) * jnp.ones_like(z)
+
+
+def _smile_guide(job: Job, process: SpotProcess, times: jax.Array) -> Guide:
+    """Black-Scholes at a volatility that depends on the present one and on the moneyness."""
+    contract, market, level_of = job.contract, job.market, process.dynamics.variance
     assert isinstance(contract, Option)
     ahead, discount = exposure_from(contract, market, times), market.discount(contract.maturity)
-    exposure = ahead.middle
-    if isinstance(contract, Asian):
-        floating = contract.floating * market.forward(contract.maturity)
-        exposure -= (ahead.time > 0) * safe_divide(floating, floating + contract.strike)
-    pilot = Pilot.of(process, job.plan.grid, fold_in(job.seeds, _PILOT_STREAM))
 
     def price(constants: Any, log_spot: jax.Array, factors: Any, total: Real) -> jax.Array:
         ahead, smile = constants
-        rate = smile.rate(process.dynamics.variance(factors))
-        claim = as_lognormal(contract, market, ahead, rate, log_spot, total)
-        variance = smile.variance(rate, claim.time, claim.log_forward)
-        return discount * claim.mean_payoff(contract, variance)
+        rate = smile.rate(level_of(factors))
+        claim = _stored(as_lognormal(contract, market, ahead, rate, log_spot, total))
+        return discount * claim.mean_payoff(contract, computed_once(smile.variance(rate, claim)))
 
-    return Guide((ahead, Smile.fit(pilot, exposure, jnp.diff(times))), price)
+    smile = Smile.fit(_pilot(job, process, level_of), _net_exposure(job, ahead), jnp.diff(times))
+    return Guide((ahead, smile), price)
+
+
+def _pilot(job: Job, process: SpotProcess, level_of: Callable[[Any], jax.Array]) -> Pilot:
+    return Pilot.of(process, job.plan.grid, fold_in(job.seeds, _PILOT_STREAM), level_of)
+
+
+def _net_exposure(job: Job, ahead: Exposure) -> jax.Array:
+    """Each step's exposure, less that of a floating strike."""
+    if not isinstance(contract := job.contract, Asian):
+        return ahead.middle
+    floating = contract.floating * job.market.forward(contract.maturity)
+    return ahead.middle - (ahead.time > 0) * safe_divide(floating, floating + contract.strike)
+
+
+def _stored(claim: Lognormal) -> Lognormal:
+    return claim._replace(log_forward=computed_once(claim.log_forward))
 
 
 def _function_guide(function: Any, job: Job, process: SpotProcess, times: jax.Array) -> Guide:

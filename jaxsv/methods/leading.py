@@ -73,10 +73,10 @@ def as_lognormal(
     return Lognormal(short * market.spot, log_long - fast_log(short), time)
 
 
-def perturbed_payoff(
-    contract: Option, claim: Lognormal, ahead: Exposure, groups: Groups, order: int
-) -> jax.Array:
-    """The mean payoff at the effective volatility, and for order 1 with both corrections.
+def expansion(
+    contract: Option, claim: Lognormal, variance: Real, ahead: Exposure, groups: Groups, order: int
+) -> tuple[jax.Array, Real]:
+    """The mean payoff at the total `variance` σ̄²A₂, and for order 1 the sum of its corrections.
 
     The leading price P₀ depends on the spot only through the claim's log forward, so S∂/∂S = a∂
     and ∂/∂σ = σ̄(A₂∂² − A₁∂), with ∂ the derivative in that. Each correction is then the integral
@@ -89,15 +89,15 @@ def perturbed_payoff(
 
     def leading(shift: jax.Array) -> tuple[jax.Array, ...]:
         moved = claim._replace(log_forward=claim.log_forward + shift)
-        return (moved.mean_payoff(contract, sigma**2 * claim.time),)
+        return (moved.mean_payoff(contract, variance),)
 
     if order == 0:
-        return leading(jnp.zeros(()))[0]
+        return claim.mean_payoff(contract, variance), 0.0
     price, first, second, third = _and_next(_and_next(_and_next(leading)))(jnp.zeros(()))
     fast = (v2 - v3) * ahead.second * second - v2 * ahead.first * first + v3 * ahead.third * third
     slow = v0 * (ahead.second_again * second - ahead.first_again * first)
     slow += v1 * (ahead.second_weighted * third - ahead.first**2 / 2 * second)
-    return price + fast + 2 * sigma * slow
+    return price, fast + 2 * sigma * slow
 
 
 def _and_next(derivatives: Callable[..., tuple[jax.Array, ...]]) -> Callable[..., tuple[Real, ...]]:

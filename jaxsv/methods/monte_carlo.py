@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate
-from jaxsv.fields import choice, concrete
+from jaxsv.fields import broadcast_shape, choice, concrete
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.geometric_control import GeometricControl
@@ -20,6 +21,7 @@ from jaxsv.methods.martingale_control import MartingaleControl
 from jaxsv.methods.reduction import Sampler
 from jaxsv.methods.simulation import Job, Simulation
 from jaxsv.models.base import Model
+from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.simulation.chunks import Layout, chunk_paths
 from jaxsv.simulation.gradients import with_derivative_of
 from jaxsv.simulation.loop import Chunk
@@ -27,6 +29,8 @@ from jaxsv.simulation.spot import SpotProcess
 
 # Each contract keeps its own state on each path, so many contracts call for narrower chunks.
 _CONTRACTS_AT_FULL_WIDTH = 512
+# Each guided contract has paths of its own, where plain ones share them.
+_MOST_GUIDED = 8
 
 
 class MonteCarlo(Simulation):
@@ -112,3 +116,15 @@ class MonteCarlo(Simulation):
             return chunk.layout.by_replicate(jnp.broadcast_to(process.payoffs(fold, chunk), shape))
 
         return Run(self.average(job, sample))
+
+
+def best_monte_carlo(model: Model, contract: Contract, market: Market | None = None) -> MonteCarlo:
+    """The variance reduction that reaches a given error soonest, where one pays."""
+    if type(contract) is not Asian:
+        return MonteCarlo()
+    if type(model) is BlackScholes and contract.average == "arithmetic":
+        return MonteCarlo(control=GeometricControl())
+    shape = broadcast_shape(**contract.terms()) if market is None else contract.shape(market)
+    if math.prod(shape) > _MOST_GUIDED:
+        return MonteCarlo()
+    return MonteCarlo(control=MartingaleControl())

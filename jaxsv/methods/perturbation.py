@@ -1,5 +1,6 @@
 """Prices by perturbation around Black-Scholes."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.vanilla import Digital, European, Option
+from jaxsv.estimate import Estimate
 from jaxsv.fields import choice, concrete
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
 from jaxsv.methods.exposure import exposure_today
-from jaxsv.methods.leading import as_lognormal, perturbed_payoff
+from jaxsv.methods.leading import as_lognormal, expansion
 from jaxsv.models.base import Model
 from jaxsv.models.multiscale import Multiscale
 
@@ -57,8 +59,18 @@ class Perturbation(Method):
         assert isinstance(model, Multiscale) and isinstance(contract, Option)
         groups, ahead = model.groups(), exposure_today(contract, market)
         claim = as_lognormal(contract, market, ahead, groups.sigma**2, 0.0, 0.0)
-        price = perturbed_payoff(contract, claim, ahead, groups, self.order)
-        price *= market.discount(contract.maturity)
+        variance = groups.sigma**2 * claim.time
+        leading, correction = expansion(contract, claim, variance, ahead, groups, self.order)
+        price = market.discount(contract.maturity) * (leading + correction)
         if isinstance(contract, Asian):
             price *= jnp.where(contract.floating == 0, 1.0, jnp.nan)
         return Run(jnp.broadcast_to(price, contract.shape(market))[None])
+
+    def review(self, estimate: Estimate) -> None:
+        if (value := concrete(estimate.value)) is not None and (value < 0).any():
+            warnings.warn(
+                f"the expansion gave a negative price, {value.min():.3g}: its corrections outweigh "
+                "the leading term this far from the money. Use Mixed or MonteCarlo.",
+                RuntimeWarning,
+                stacklevel=3,
+            )

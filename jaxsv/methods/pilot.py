@@ -1,5 +1,6 @@
 """The effective variance of any model, from a small simulation of its own."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxsv.dynamics import Noise
 from jaxsv.fields import Real
 from jaxsv.methods.exposure import sums_to_end
+from jaxsv.methods.leading import Lognormal
 from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import Grid
@@ -15,14 +17,13 @@ from jaxsv.simulation.loop import Chunk
 from jaxsv.simulation.spot import Path, SpotProcess, Tick
 
 _PATHS = 2**10
-WING = 1.0
 
 
 class Pilot(NamedTuple):
     """Paths of the volatility, with shape (path, step).
 
     Attributes:
-        level: The instantaneous variance at the start of each step.
+        level: The present variance at the start of each step.
         variance: The step's quadratic variation, jumps included.
         explained: The part of the log return that the volatility's path fixes, less its drift.
     """
@@ -32,9 +33,17 @@ class Pilot(NamedTuple):
     explained: jax.Array
 
     @classmethod
-    def of(cls, process: SpotProcess, grid: Grid, seeds: jax.Array) -> "Pilot":
+    def of(
+        cls,
+        process: SpotProcess,
+        grid: Grid,
+        seeds: jax.Array,
+        level_of: Callable[[Any], jax.Array],
+    ) -> "Pilot":
+        """`level_of` reads the present variance from the model's state."""
+
         def advance(path: Path, tick: Tick, noise: Noise) -> tuple[Path, Any]:
-            level = process.dynamics.variance(path.factors)
+            level = level_of(path.factors)
             path, move = process.advance(path, tick, noise._replace(normals=(*noise.normals, 0.0)))
             variance = move.variance + (0.0 if move.jump is None else move.jump**2)
             rows = (level, variance, move.mean - tick.carry + move.variance / 2)
@@ -43,6 +52,14 @@ class Pilot(NamedTuple):
         chunk = Chunk(grid, Layout(1, _PATHS, 1, "pseudo", False), seeds, jnp.uint32(0))
         _, rows = chunk.walk(advance, process.start(chunk), process.ticks, process.noises - 1)
         return cls(*(row.T for row in rows))
+
+    def relative_variance(self, exposure: jax.Array) -> jax.Array:
+        """From each step, the variance over the squared mean of ∫e²v dt in units of the level.
+
+        It takes that ratio to be lognormal, since a few paths would rule its sample variance.
+        """
+        future = sums_to_end(exposure**2 * self.variance)
+        return jnp.expm1(jnp.var(jnp.log((future + tiny()) / (self.level + tiny())), axis=0))
 
 
 class Smile(NamedTuple):
@@ -79,15 +96,20 @@ class Smile(NamedTuple):
         # All paths start alike, so the first step borrows the slope of the second.
         slope = slope.at[0].set(jnp.minimum(slope[min(1, len(slope) - 1)], mean[0] / level[0]))
         skew = covariance(surprise, sums_to_end(exposure * pilot.explained)) / mean
-        width = jnp.maximum(WING * covariance(surprise, surprise) / mean, 1.02 * skew**2)
+        width = jnp.maximum(covariance(surprise, surprise) / mean, 1.02 * skew**2)
         return cls(sums_to_end(exposure**2 * dt) + tiny(), mean - slope * level, slope, skew, width)
 
     def rate(self, level: Real) -> jax.Array:
         """The mean variance for each unit of time, from the present variance."""
         return (self.intercept + self.slope * level) / self.time
 
-    def variance(self, rate: Real, time: Real, log_forward: Real) -> jax.Array:
-        """The implied total variance of a claim whose own ∫e² dt is `time`."""
-        strike = -log_forward * safe_sqrt(time / self.time)
-        level, tilt = rate * time, self.skew * strike
-        return (level + tilt + safe_sqrt(level**2 + 2 * level * tilt + self.width * strike**2)) / 2
+    def variance(self, rate: Real, claim: Lognormal) -> jax.Array:
+        """The implied total variance of a claim, whose exposure may be a multiple of e."""
+        strike = -claim.log_forward * safe_sqrt(claim.time / self.time)
+        return smile_variance(rate * claim.time, self.skew, self.width, strike)
+
+
+def smile_variance(level: Real, skew: Real, width: Real, log_strike: Real) -> jax.Array:
+    """The total variance at a strike, from the `level` at the money, as in `Smile`."""
+    tilt = skew * log_strike
+    return (level + tilt + safe_sqrt(level**2 + 2 * level * tilt + width * log_strike**2)) / 2

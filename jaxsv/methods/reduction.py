@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.base import Contract, Fold
-from jaxsv.contracts.vanilla import Vanilla
+from jaxsv.contracts.vanilla import Digital, Vanilla
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.guided import Steering
@@ -102,10 +102,11 @@ class Sampler(NamedTuple):
         process = SpotProcess.of(self.method.dynamics(job), market, times)
         single = job._replace(contract=contract, market=market)
         importance, hedge = (
-            None if choice is None else build_guide(choice, single, process, times)
-            for choice in (self.importance, self.hedge)
+            None if choice is None else build_guide(choice, single, process, times, steers)
+            for choice, steers in ((self.importance, True), (self.hedge, False))
         )
-        return Steering(process, contract, importance, hedge)
+        unit = abs(contract.cash) if isinstance(contract, Digital) else market.spot
+        return Steering(process, contract, unit, importance, hedge)
 
 
 def _one_by_one(sums_of: Callable[[Contract, Market], Sums]) -> Callable[[Contract, Market], Sums]:
