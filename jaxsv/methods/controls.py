@@ -54,8 +54,8 @@ def path_controls(
     totals = Totals(*(total[:, None] for total in totals))
     controls = [jnp.exp(totals.log_growth) - 1]
     if dynamics.mean_variance is not None and chunk.layout.paths >= _PATHS_FOR_ALL:
-        sums = jnp.cumsum(jnp.append(0.0, dynamics.mean_variance))
-        mean = sums[jnp.asarray(chunk.grid.expiry_nodes)[expiries], None, None]
+        before = np.arange(chunk.grid.steps) < jnp.asarray(chunk.grid.expiry_nodes)[expiries, None]
+        mean = jnp.sum(before * dynamics.mean_variance, axis=1)[:, None, None]
         variance = totals.variance / (mean + tiny())
         controls.append(variance - mean / (mean + tiny()))
         if totals.driver.shape[-1] > 1:

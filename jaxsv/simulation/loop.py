@@ -42,7 +42,8 @@ class Chunk(NamedTuple):
 
     def log_weight(self, noises: int) -> jax.Array:
         """The log of the likelihood ratio that undoes `stretch`."""
-        first = self._leading_normals(1, noises).reshape(noises, -1)
+        # The compiler shares these draws with those of `walk`.
+        first = self._leading_normals(noises)[0].reshape(noises, -1)
         return noises * math.log(self.stretch) - (self.stretch**2 - 1) / 2 * sum(first**2)
 
     def spread(self, state: Any) -> Any:
@@ -93,9 +94,9 @@ class Chunk(NamedTuple):
         (carry, _), outputs = lax.scan(body, state, ticks)
         return carry, outputs
 
-    def _leading_normals(self, count: int, noises: int) -> jax.Array:
-        """The first normals of each noise, with shape (count, noise × path)."""
-        layout = self.layout
+    def _leading_normals(self, noises: int) -> jax.Array:
+        """The first normals of each noise, one for each block, with shape (block, noise × path)."""
+        layout, count = self.layout, len(self.grid.bridge)
         points = self.number * np.uint32(layout.points) + np.arange(layout.points, dtype=np.uint32)
         points >>= int(layout.antithetic)
         dimensions = np.arange(count * noises)[:, None]
@@ -110,7 +111,7 @@ class Chunk(NamedTuple):
         """Each noise's bridged normals, with shape (block, path)."""
         size = len(self.grid.bridge)
         bridge = self.grid.bridge * np.where(np.arange(size) == 0, self.stretch, 1.0)
-        bridged = jnp.matmul(bridge, self._leading_normals(size, noises), precision="highest")
+        bridged = jnp.matmul(bridge, self._leading_normals(noises), precision="highest")
         return list(jnp.moveaxis(bridged.reshape(size, noises, self.layout.width), 1, 0))
 
     def _fill(
