@@ -194,6 +194,11 @@ def test_lists(name):
     np.testing.assert_allclose(np.unique(surface.strike.round(6)), STRIKES)
 
 
+def test_a_price_on_one_side_is_not_lent_to_the_other():
+    rows = sides_of("Days|Bid|Ask|Strike|Bid", "{c.days}|{c.bid}|{c.ask}|{c.strike}|{p.bid}")
+    assert_true_market(read(rows), tolerance=0.005)
+
+
 def test_one_expiry_named_by_the_file_or_the_caller(tmp_path):
     header = "|OI|IV|LTP|BID QTY|BID|ASK|ASK QTY|STRIKE|BID QTY|BID|ASK|ASK QTY|LTP|IV|OI|"
     line = "|-|-|-|50|{c.bid}|{c.ask}|50|{c.strike:.2f}|75|{p.bid}|{p.ask}|75|-|-|-|"

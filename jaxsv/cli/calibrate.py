@@ -59,7 +59,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         help="hold a parameter at a value, or at its first guess; may be repeated",
     )
     add("--max-iterations", type=int, metavar="N", help="stop after this many iterations")
-    methods.declare(parser, list(methods.METHODS), "mixed")
+    methods.declare(parser, "mixed")
     reading.declare(parser)
 
 
@@ -101,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         _show_fit(fit, source, time.perf_counter() - began)
     if not fit.converged:
-        tell(f"warning: the fit did not converge: {fit.message}")
+        tell(f"warning: the fit did not converge: {summary.why_it_stopped(fit)}")
     if arguments.out:
         save(arguments.out, fit.model, surface.market)
         tell(f"Saved the model in {arguments.out}")

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 
@@ -24,12 +23,18 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def declare(parser: argparse.ArgumentParser, names: Sequence[str], default: str | None) -> None:
+def _spelled(written: str) -> str:
+    """A method's own name, for MonteCarlo or monte_carlo."""
+    bare = written.lower().replace("_", "").replace("-", "")
+    return next((name for name in METHODS if name.replace("-", "") == bare), written)
+
+
+def declare(parser: argparse.ArgumentParser, default: str | None) -> None:
     add = parser.add_argument_group("the method").add_argument
     add(
         "--method",
-        type=str.lower,
-        choices=names,
+        type=_spelled,
+        choices=METHODS,
         default=default,
         help=f"default: {default or 'the best for the model and the contract'}",
     )

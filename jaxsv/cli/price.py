@@ -95,7 +95,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="asian, barrier: a count of even dates, or their times (default: continuous)",
     )
-    methods.declare(parser, list(methods.METHODS), None)
+    methods.declare(parser, None)
 
 
 def run(arguments: argparse.Namespace) -> None:

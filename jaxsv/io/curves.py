@@ -145,4 +145,6 @@ def _carried(chain: Chain, maturity: np.ndarray, rate: np.ndarray, request: Requ
     request.note(
         f"The file shows no dividend yield, so it is zero; {option('dividend', 'Q')} gives one."
     )
+    if chain.has("price") and not (chain.has("vol") or chain.has("bid_vol")):
+        request.note("Nothing in the file confirms these forwards, and the vols depend on them.")
     return spot * np.exp(rate * maturity)

@@ -1,6 +1,5 @@
 """The layouts with a strike a row: one quote, or a call and a put side by side."""
 
-import itertools
 import math
 import re
 from collections import Counter
@@ -111,7 +110,7 @@ def _header(rows: Sequence[Row], index: int) -> list[Cell]:
     if any(map(sign, above)):  # "Strike" merged over both rows, beside "Calls" over "Bid", "Ask"
         return [cell if text(cell) else upper for cell, upper in zip(row, above, strict=False)]
     if any(map(sign, row)) and sum(meaning(cell).role in QUOTES for cell in above) >= 2:
-        spread = itertools.accumulate(map(text, above), lambda left, cell: cell or left)
+        spread = _carried_on(above)
         return [f"{upper} {cell}".strip() for cell, upper in zip(row, spread, strict=False)]
     return row
 
@@ -196,14 +195,17 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
         for index, m in ranked:
             if m.role in QUOTES and mapped and m.role not in mapped and not _completes(m, mapped):
                 continue
-            if m.role and m.sign in (side, 0.0) and m.role not in table:
+            is_shared = not m.sign and m.role not in PRICES
+            if m.role and (m.sign == side or is_shared) and m.role not in table:
                 table[m.role] = Column(text(header[index]), column_of(body, index))
         if side:
             table["kind"] = Column("the headings", ["call" if side > 0 else "put"] * len(body))
         if "expiry" not in table and "maturity" not in table and "symbol" not in table:
             _date_as_expiry(table)
         for role in {"expiry", "maturity"} & set(table):
-            _fill_down(table[role].cells)
+            heading, cells = table[role]
+            if cells.count("") >= len(cells) / 2:
+                table[role] = Column(heading, _carried_on(cells))
         if not table.keys().isdisjoint(("strike", "moneyness", "symbol")):
             tables.append(table)
     return tables
@@ -248,9 +250,10 @@ def _date_as_expiry(table: Table) -> None:
             table["expiry"] = table.pop("date")
 
 
-def _fill_down(cells: list[Cell]) -> None:
-    """Spread a value over the blanks under it, where merged cells have left most of them blank."""
-    if cells.count("") >= len(cells) / 2:
-        for index in range(1, len(cells)):
-            if cells[index] == "":
-                cells[index] = cells[index - 1]
+def _carried_on(cells: Row) -> list[Cell]:
+    """Each blank filled with the value before it, as merged cells mean."""
+    filled = list(cells)
+    for index in range(1, len(filled)):
+        if filled[index] == "":
+            filled[index] = filled[index - 1]
+    return filled

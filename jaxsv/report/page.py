@@ -75,7 +75,9 @@ def html(fit: Fit, source: str | None = None) -> str:
     notes = "".join(_tag("li", PYTHON_HINT.sub("", note)) for note in surface.notes)
     dropped = [(reason, f"{count:,}") for reason, count in surface.dropped.items()]
     nothing = _tag("p", "Nothing.")
-    failure = _tag("p", f"The fit did not converge: {fit.message}", ' class="failed"')
+    failure = _tag(
+        "p", f"The fit did not converge: {summary.why_it_stopped(fit)}", ' class="failed"'
+    )
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

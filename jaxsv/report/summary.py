@@ -67,6 +67,10 @@ def parameters(fit: Fit) -> list[Parameter]:
     return rows
 
 
+def why_it_stopped(fit: Fit) -> str:
+    return fit.message.removeprefix("not converged: ")
+
+
 def _years(times: Real) -> str:
     return ", ".join(f"{time:.3g}" for time in np.ravel(times)) + " years"
 
@@ -96,5 +100,5 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
             found.append(("Curve nodes", f"{name} at {_years(curve.times)}"))
     if (changes := getattr(fit.model, "times", None)) is not None:
         found.append(("Changes at", _years(changes)))
-    verdict = "yes" if fit.converged else f"NO: {fit.message}"
+    verdict = "yes" if fit.converged else f"NO: {why_it_stopped(fit)}"
     return [*found, ("Iterations", str(fit.iterations)), ("Converged", verdict)]
