@@ -86,6 +86,7 @@ class Asian(Option):
     past_weight: Real | None = parameter(0.0, 1.0, default=None)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ("fixings", "weights")
+    min_default_steps: ClassVar[int] = 64
 
     def check_structure(self) -> None:
         super().check_structure()

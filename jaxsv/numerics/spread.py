@@ -95,7 +95,7 @@ def _exercise_interval(*terms: jax.Array) -> tuple[jax.Array, jax.Array]:
     inward = jnp.array([1.0, -1.0]).reshape(2, *[1] * terms[0].ndim)
 
     def newton(_: int, z: jax.Array) -> jax.Array:
-        # From either end the steps never pass the root, or they cross to the far end if it has none.
+        # From either end the steps never pass a root. Where there is none, the ends cross.
         value, slope = log_ratio(z, held)
         step = jnp.maximum(-value, 0.0) / jnp.maximum(inward * slope, tiny())
         return jnp.clip(z + inward * step, -_REACH, _REACH)
