@@ -34,6 +34,7 @@ from jaxsv.simulation.loop import Chunk
 # A path carries a row of nodes, so a chunk holds fewer paths than in the other methods.
 _NARROWER = 16
 _LEAST_DEFAULT_STEPS = 64
+_MOST_DEFAULT_NODES = 256
 
 
 class MixedPDE(Mixed):
@@ -126,12 +127,13 @@ class MixedPDE(Mixed):
         return self.dynamics(job).noises == 0
 
     def _solver(self, job: Job) -> Solver:
-        # Nodes grow with the steps, so that refining those under a `tolerance` refines both.
-        nodes = 4 * round(math.sqrt(max(self.step_count(job.model, job.contract), 16)))
-        if isinstance(job.contract, TerminalPayoff):
-            nodes *= 2
-        certain = self._is_certain(job)
-        return Solver(self.grid or min(nodes * (4 if certain else 1), 512), self.bridge, certain)
+        certain, steps = self._is_certain(job), self.step_count(job.model, job.contract)
+        # A curve needs more nodes than one spot, and a user's payoff may bend in several places.
+        crowding = 4 if np.size(job.market.spot) == 1 else 6
+        crowding = 16 if certain else 8 if isinstance(job.contract, TerminalPayoff) else crowding
+        # Nodes grow with the steps, so that a `tolerance` refines both.
+        nodes = min(round(crowding * math.sqrt(max(steps, 32))), _MOST_DEFAULT_NODES)
+        return Solver(self.grid or nodes, self.bridge, thorough=certain)
 
 
 def _totals(steps: Step, moves: Moves) -> Totals:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.numerics.fusion import computed_once
-from jaxsv.numerics.safe import safe_sqrt, tiny
+from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.pde import splines
 from jaxsv.pde.kernel import Gaussian, Landings, Wall, dense_landings, three_landings
 from jaxsv.pde.mesh import Mesh
@@ -25,6 +25,16 @@ from jaxsv.pde.problem import Moves, Problem
 _DENSE, _THOROUGH = 24, 64
 # Up to this many steps are too long for three points, so all are dense.
 _FEW_STEPS = 8
+# The last steps are dense: three points would never smooth a kink, as in a trinomial tree.
+_LAST_STEPS = 2
+
+
+class _Curves(NamedTuple):
+    """Each path's value against the spot: a spline on the mesh, and straight lines beyond it."""
+
+    spline: jax.Array
+    slope_below: jax.Array
+    slope_above: jax.Array
 
 
 class Solver(NamedTuple):
@@ -36,40 +46,41 @@ class Solver(NamedTuple):
 
     def solve(self, problem: Problem, moves: Moves, spots: jax.Array) -> jax.Array:
         """Today's value at log spots that are still alive, with shape (path, spot)."""
-        meshes = plan_meshes(problem, moves, spots)
+        meshes = plan_meshes(problem, moves, spots, self.nodes)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
         dense = functools.partial(dense_landings, count=_THOROUGH if self.thorough else _DENSE)
         rules: list[Any] = [dense] if self.thorough else [dense, three_landings]
         steps = [jax.checkpoint(functools.partial(self._step, problem, rule)) for rule in rules]
-        # The last step is dense too. Three points would never smooth a kink, as in a trinomial tree.
-        to_go = lax.cumsum(moves.live.astype(int), reverse=True)
-        kinds = jnp.where(moves.live, 1 + ((to_go > 1) & (to_go[0] > _FEW_STEPS)), 0)
+        kinds = jnp.where(moves.live, jnp.where(_needs_dense(moves), 1, 2), 0)
 
-        def retreat(later: jax.Array, tick: tuple[Any, ...]) -> tuple[jax.Array, None]:
+        def retreat(later: _Curves, tick: tuple[Any, ...]) -> tuple[_Curves, None]:
             return lax.switch(tick[0], [lambda same, *_: same, *steps], later, *tick[1:]), None
 
         terminal = self._terminal(problem, _rows(meshes, -1), positions[-1])
-        terminal = jnp.broadcast_to(terminal, (moves.mean.shape[1], len(terminal)))
+        terminal = jax.tree.map(lambda x: jnp.repeat(x, moves.mean.shape[1], axis=0), terminal)
         ticks = (kinds, positions[:-1], _rows(meshes, slice(1, None)), moves)
         today, _ = lax.scan(retreat, terminal, ticks, reverse=True)
         return self._read(problem, today, _rows(meshes, 0), spots[None])
 
-    def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> jax.Array:
+    def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> _Curves:
         places = splines.sample_places(self.nodes)
-        x = mesh.refine(splines.sample_lines(lax.stop_gradient(nodes)), places, self.nodes)
+        x = mesh.refine(splines.sample_lines(lax.stop_gradient(nodes)), places)
         # Blurred over the gap between samples, a kink has a second derivative in the strike.
-        blur = lax.stop_gradient(splines.SAMPLES * mesh.slope(x, self.nodes)) ** -2
-        return splines.project(problem.payoff(x, blur) / problem.size(x))
+        blur = lax.stop_gradient(splines.SAMPLES * mesh.slope(x)) ** -2
+        values = problem.payoff(x, blur)
+        coarse = slice(splines.SAMPLES // 2, None, splines.SAMPLES)
+        slopes = _end_slopes(mesh, problem, x[coarse], values[None, coarse])
+        return _Curves(splines.project(values / problem.size(x))[None], *slopes)
 
     def _step(
         self,
         problem: Problem,
         rule: Callable[[Gaussian, list[Wall]], Landings],
-        later: jax.Array,
+        later: _Curves,
         nodes: jax.Array,
         later_mesh: Mesh,
         move: Moves,
-    ) -> jax.Array:
+    ) -> _Curves:
         start = nodes if move.jump is None else nodes + move.jump
         walls = self._walls(problem, start, move)
         landings = rule(Gaussian(start, move.mean, move.residual, move.variance), walls)
@@ -77,11 +88,16 @@ class Solver(NamedTuple):
         values = sum(terms) if len(terms) == 3 else computed_once(terms).sum(axis=0)
         if problem.rebate is not None:
             values += problem.rebate * _touch_discount(start, move, walls) * (1 - landings.survival)
-        return splines.interpolate(values / problem.size(nodes))
+        values = computed_once(values)
+        slopes = _end_slopes(later_mesh, problem, nodes, values)
+        return _Curves(splines.interpolate(values / problem.size(nodes)), *slopes)
 
-    def _read(self, problem: Problem, spline: jax.Array, mesh: Mesh, x: jax.Array) -> jax.Array:
-        x = jnp.clip(x, mesh.low, mesh.high)
-        return problem.size(x) * splines.evaluate(spline, computed_once(mesh.place(x, self.nodes)))
+    def _read(self, problem: Problem, curves: _Curves, mesh: Mesh, x: jax.Array) -> jax.Array:
+        places = computed_once(mesh.place(jnp.clip(x, mesh.low, mesh.high)))
+        spot = jnp.exp(x)
+        within = jnp.clip(spot, jnp.exp(mesh.low), jnp.exp(mesh.high))
+        line = (spot - within) * jnp.where(spot < within, curves.slope_below, curves.slope_above)
+        return (1 + within if problem.grows else 1) * splines.evaluate(curves.spline, places) + line
 
     def _walls(self, problem: Problem, start: jax.Array, move: Moves) -> list[Wall]:
         if move.fixing is not None:
@@ -94,7 +110,9 @@ class Solver(NamedTuple):
                 for level, side in problem.barriers()
             ]
         shift = safe_sqrt((move.variance - move.residual) / 2) if self.bridge == "shift" else 0.0
-        return [Wall(level + side * shift, side, move.residual) for level, side in problem.barriers()]
+        return [
+            Wall(level + side * shift, side, move.residual) for level, side in problem.barriers()
+        ]
 
 
 def _bridge_variance(distance: jax.Array, side: int, move: Moves) -> jax.Array:
@@ -108,6 +126,29 @@ def _bridge_variance(distance: jax.Array, side: int, move: Moves) -> jax.Array:
     loss = side * move.leverage * (0.8 + 0.32 * deviations)
     # A quarter is left where the variance falls to zero at the barrier.
     return move.variance * jnp.maximum(1 - loss, 0.25)
+
+
+def _needs_dense(moves: Moves) -> jax.Array:
+    """Whether each step reads a price that is not yet smooth over its length."""
+    to_go = lax.cumsum(moves.live.astype(int), reverse=True)
+    dense = (to_go <= _LAST_STEPS) | (to_go[0] <= _FEW_STEPS)
+    if moves.fixing is None:
+        return dense
+    # A step that itself ends on a fixing cuts off most of the bend that the next one left.
+    return dense | (jnp.roll(moves.fixing, -1) & ~moves.fixing)
+
+
+def _end_slopes(mesh: Mesh, problem: Problem, x: jax.Array, values: jax.Array) -> list[jax.Array]:
+    """The slopes in the spot over the first and the last cell, or zero at a barrier."""
+    slopes = []
+    for end, inner, edge, level in (
+        (0, 1, mesh.low, problem.lower),
+        (-1, -2, mesh.high, problem.upper),
+    ):
+        run = jnp.exp(x[end]) * jnp.expm1(x[inner] - x[end])
+        slope = safe_divide(values[:, inner] - values[:, end], run)[:, None]
+        slopes.append(slope if level is None else jnp.where(edge == level, 0.0, slope))
+    return slopes
 
 
 def _rows(meshes: Mesh, index: Any) -> Mesh:

@@ -13,10 +13,9 @@ _LEAST_REACH = 1e-3
 # A focus is this many deviations wide, and no less than this share of the mesh.
 _PAYOFF_WIDTH, _BARRIER_WIDTH, _LEAST_WIDTH = 1.0, 0.5, 1e-4
 _PROBES = 2048
-_FL = 1/64
 
 
-def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array) -> Mesh:
+def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int) -> Mesh:
     """The mesh before each step and after the last. Only its ends on barriers have derivatives.
 
     It has one focus where the payoff bends and one at each barrier. A focus follows the drift and
@@ -31,7 +30,7 @@ def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array) -> Mesh:
     low, high = _ends(problem, moves.fixing is None, mean, residual, spots)
     span = lax.stop_gradient(high - low)
     drift, spread = (jnp.cumsum(jnp.append(0.0, x.mean(axis=1))) for x in (mean, variance))
-    least = (_LEAST_WIDTH * span) ** 2 + _FL * spread[-1]
+    least = (_LEAST_WIDTH * span) ** 2 + spread[-1] / jnp.maximum(moves.live.sum(), 1)
 
     def until(node: jax.Array | int) -> tuple[jax.Array, jax.Array]:
         return drift[node] - drift, jnp.sqrt(spread[node] - spread + least)
@@ -53,7 +52,7 @@ def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array) -> Mesh:
         layer = _BARRIER_WIDTH * deviation**2 / (deviation + jnp.maximum(side * shift, 0.0))
         widths.append(jnp.maximum(layer, _LEAST_WIDTH * span))
     ones = jnp.ones_like(drift)
-    return Mesh(low * ones, high * ones, tuple(centres), tuple(widths))
+    return Mesh.of(low * ones, high * ones, list(zip(centres, widths, strict=True)), nodes)
 
 
 def _ends(
