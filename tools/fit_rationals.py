@@ -14,7 +14,7 @@ NODES = (1 - np.cos(np.pi * (np.arange(300) + 0.5) / 300)) / 2
 
 
 def fit(x: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
-    """Numerators for the rows of `values` and their one denominator, by reweighted least squares."""
+    """Numerators for the rows of `values` and their one denominator, by reweighted fits."""
     powers, denominator, rows = np.vander(x, degree + 1), (1 + x) ** degree, len(values)
     design = np.hstack(
         [np.kron(np.eye(rows), powers), -(values[..., None] * powers).reshape(rows * len(x), -1)]
@@ -68,7 +68,7 @@ if __name__ == "__main__":
         'Each is its numerators and then their denominator, highest power first.\n"""\n\n'
         "# The normal quantile of u over 2u − 1, in w = −log 4u(1 − u), to 2e-10.\n"
         + table("NORMAL_QUANTILE", normal_quantile())
-        + "\n# The a and b that give max(1 + s(a + bZ), 0)² a mean of 1 and a deviation of s, to 2e-6.\n"
+        + "\n# The a and b that give max(1 + s(a + bZ), 0)² mean 1 and deviation s, to 2e-6.\n"
         + f"MAX_SPREAD = {MAX_SPREAD}\n"
         + table("SQUARED_GAUSSIAN", squared_gaussian())
     )

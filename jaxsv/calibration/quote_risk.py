@@ -35,7 +35,8 @@ def quote_risk(
         An estimate in the contract's shape, with a last axis over the surface's quotes.
 
     >>> surface = sv.Surface.from_vols([90, 100, 110], 1.0, [0.21, 0.2, 0.19], sv.Market(100))
-    >>> print(sv.quote_risk(sv.calibrate(sv.BlackScholes, surface), sv.European(100, 1)).value.round(2))
+    >>> fit = sv.calibrate(sv.BlackScholes, surface)
+    >>> print(sv.quote_risk(fit, sv.European(100, 1)).value.round(2))
     [13.23 13.23 13.23]
     """
     if not fit.converged:

@@ -17,7 +17,7 @@ _NORMAL_QUANTILE = (
 )
 NORMAL_QUANTILE = tuple(zip(*_NORMAL_QUANTILE, strict=True))
 
-# The a and b that give max(1 + s(a + bZ), 0)² a mean of 1 and a deviation of s, to 2e-6.
+# The a and b that give max(1 + s(a + bZ), 0)² mean 1 and deviation s, to 2e-6.
 MAX_SPREAD = 1000.0
 _SQUARED_GAUSSIAN = (
     (-4.30253770282549e-25, 7.657670174254454e-26, 4.170438761902007e-26),
