@@ -103,7 +103,7 @@ def test_weak_order(scheme, terms, steps, seeds):
 @pytest.mark.slow
 def test_weak_order_of_the_default():
     """Its bias is too small to see without the mixed method's controls."""
-    terms, steps = (0.16, 2.0, 0.09, 0.3, -0.7), (4, 8, 16)
+    terms, steps = (0.16, 2.0, 0.09, 0.3, -0.7), (8, 16, 32)
     inputs = sv.Heston(*terms), sv.European(1.0, 1.0), sv.Market(1.0)
     prices = [sv.price(*inputs, sv.Mixed(2**20, n, SquaredGaussian())) for n in steps]
     errors = [price.value - true_call(terms) for price in prices]
@@ -142,7 +142,7 @@ def lognormal_spots(scheme, steps):
 
 @each([Euler(), Milstein()])
 def test_strong_order_of_the_spot(scheme):
-    steps = (1, 16)
+    steps = (4, 64)
     errors = [np.abs(lognormal_spots(scheme, n) - lognormal_spots(None, n)).mean() for n in steps]
     assert fitted_order(steps, errors) == pytest.approx(scheme.strong_order, abs=0.1)
 

@@ -53,9 +53,8 @@ class AlmostExact(Scheme):
             (v, deviation), (mean, span, error, kappa, xi, rho, dt) = state, constants
             scale = xi**2 * span / 4
             per_scale = safe_divide(1.0, scale)
-            draw = noncentral_chi_squared(
-                mean.intercept * per_scale, mean.slope * per_scale * v, *noise.normals, noise.stream
-            )
+            degrees, noncentrality = mean.intercept * per_scale, mean.slope * per_scale * v
+            draw = noncentral_chi_squared(degrees, noncentrality, noise.normals[0], noise.stream)
             after = jnp.where(scale == 0, v, scale * draw.value)
             moved = mean.slope * deviation + xi * span / 4 * draw.excess
             driver = moved - deviation + kappa * rule(deviation, moved, dt)
