@@ -1,59 +1,90 @@
 """Price, differentiate and calibrate options under stochastic volatility, on JAX."""
 
-from importlib import import_module
-from typing import Any
+from jaxsv import report, schemes
+from jaxsv.calibration.fit import Fit, calibrate
+from jaxsv.calibration.groups import fit_groups
+from jaxsv.calibration.quote_risk import quote_risk
+from jaxsv.contracts.asian import Asian
+from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.path_payoff import PathPayoff, smooth_max, smooth_step
+from jaxsv.contracts.terminal_payoff import TerminalPayoff
+from jaxsv.contracts.vanilla import Digital, European
+from jaxsv.estimate import Estimate
+from jaxsv.fields import parameter
+from jaxsv.io import load, read_surface, save
+from jaxsv.market import Curve, Market
+from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.geometric_control import GeometricControl
+from jaxsv.methods.martingale_control import MartingaleControl
+from jaxsv.methods.mixed import Mixed
+from jaxsv.methods.mixed_pde import MixedPDE
+from jaxsv.methods.monte_carlo import MonteCarlo
+from jaxsv.methods.perturbation import Perturbation
+from jaxsv.models.bates import Bates
+from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.models.diffusion import Diffusion
+from jaxsv.models.heston import Heston
+from jaxsv.models.multiscale import Multiscale
+from jaxsv.models.piecewise_heston import PiecewiseHeston
+from jaxsv.models.rough_bergomi import RoughBergomi
+from jaxsv.models.schobel_zhu import SchobelZhu
+from jaxsv.models.square_root import SquareRoot
+from jaxsv.models.three_halves import ThreeHalves
+from jaxsv.numerics.black import black
+from jaxsv.numerics.implied import implied_vol
+from jaxsv.pricing import price
+from jaxsv.risk import Greeks, greeks
+from jaxsv.runtime import setup
+from jaxsv.simulation.paths import simulate
+from jaxsv.surface import Surface
 
-_HOMES = {
-    "setup": "runtime",
-    "parameter": "fields",
-    "Curve": "market",
-    "Market": "market",
-    "Surface": "surface",
-    "Estimate": "estimate",
-    "black": "numerics.black",
-    "implied_vol": "numerics.implied",
-    "BlackScholes": "models.black_scholes",
-    "Heston": "models.heston",
-    "SquareRoot": "models.square_root",
-    "Bates": "models.bates",
-    "PiecewiseHeston": "models.piecewise_heston",
-    "SchobelZhu": "models.schobel_zhu",
-    "ThreeHalves": "models.three_halves",
-    "RoughBergomi": "models.rough_bergomi",
-    "Diffusion": "models.diffusion",
-    "Multiscale": "models.multiscale",
-    "European": "contracts.vanilla",
-    "Digital": "contracts.vanilla",
-    "Asian": "contracts.asian",
-    "Barrier": "contracts.barrier",
-    "PathPayoff": "contracts.path_payoff",
-    "smooth_step": "contracts.path_payoff",
-    "smooth_max": "contracts.path_payoff",
-    "TerminalPayoff": "contracts.terminal_payoff",
-    "ClosedForm": "methods.closed_form",
-    "Fourier": "methods.fourier",
-    "Mixed": "methods.mixed",
-    "MonteCarlo": "methods.monte_carlo",
-    "MixedPDE": "methods.mixed_pde",
-    "Perturbation": "methods.perturbation",
-    "MartingaleControl": "methods.martingale_control",
-    "GeometricControl": "methods.geometric_control",
-    "simulate": "simulation.paths",
-    "price": "pricing",
-    "greeks": "risk",
-    "calibrate": "calibration.fit",
-    "Fit": "calibration.fit",
-    "fit_groups": "calibration.groups",
-    "quote_risk": "calibration.quote_risk",
-    "read_surface": "io",
-    "save": "io",
-    "load": "io",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("schemes", "report"):
-        return import_module(f"jaxsv.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxsv' has no attribute {name!r}")
-    return getattr(import_module(f"jaxsv.{_HOMES[name]}"), name)
+__all__ = [
+    "Asian",
+    "Barrier",
+    "Bates",
+    "BlackScholes",
+    "ClosedForm",
+    "Curve",
+    "Diffusion",
+    "Digital",
+    "Estimate",
+    "European",
+    "Fit",
+    "Fourier",
+    "GeometricControl",
+    "Greeks",
+    "Heston",
+    "Market",
+    "MartingaleControl",
+    "Mixed",
+    "MixedPDE",
+    "MonteCarlo",
+    "Multiscale",
+    "PathPayoff",
+    "Perturbation",
+    "PiecewiseHeston",
+    "RoughBergomi",
+    "SchobelZhu",
+    "SquareRoot",
+    "Surface",
+    "TerminalPayoff",
+    "ThreeHalves",
+    "black",
+    "calibrate",
+    "fit_groups",
+    "greeks",
+    "implied_vol",
+    "load",
+    "parameter",
+    "price",
+    "quote_risk",
+    "read_surface",
+    "report",
+    "save",
+    "schemes",
+    "setup",
+    "simulate",
+    "smooth_max",
+    "smooth_step",
+]

@@ -1,20 +1,27 @@
 """`price`: check the inputs, choose a method, and run it compiled."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import jax
 
-import jaxsv as sv
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate
 from jaxsv.fields import is_traced
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, checked_run
+from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.mixed import Mixed
+from jaxsv.methods.mixed_pde import MixedPDE
+from jaxsv.methods.monte_carlo import best_monte_carlo
 from jaxsv.models.base import Model
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
 from jaxsv.tolerance import fixed_at, has_tolerance, to_tolerance
+
+_WITHOUT_SPOT_PATHS = (ClosedForm(), Fourier(), Mixed())
 
 
 def price(
@@ -35,7 +42,7 @@ def price(
         contract: The contract. Its fields and the spot broadcast to the shape of the result.
         market: The spot and rates.
         method: How to price. By default the first that applies of `ClosedForm`, `Fourier`,
-            `Mixed` and `MonteCarlo`.
+            `Mixed` and `MonteCarlo`, the last with a control variate where one pays.
         key: The JAX key of a simulation. By default `jax.random.key(0)`.
 
     >>> model = sv.Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)
@@ -79,36 +86,19 @@ def checked_method(
         raise ValueError(f"there is nothing to price: the shape is {contract.shape(market)}")
     warn_if_float32()
 
-    if method is not None and (reason := _refusal(method, model, contract, market)) is None:
+    if method is not None and (reason := method.refusal(model, contract, market)) is None:
         return method
-    able = [
-        other
-        for other in _candidates(model, contract)
-        if _refusal(other, model, contract, market) is None
-    ]
-    if method is None and able:
-        return able[0]
-    names = " or ".join(dict.fromkeys(type(other).__name__ for other in able)) or "no other method"
-    job = f"{type(contract).__name__} under {type(model).__name__}"
+    able = (
+        m for m in _best_first(model, contract, market) if not m.refusal(model, contract, market)
+    )
     if method is None:
-        raise ValueError(f"no method can price {job}")
+        return next(able)
+    names = " or ".join(type(other).__name__ for other in able)
+    job = f"{type(contract).__name__} under {type(model).__name__}"
     raise ValueError(f"{type(method).__name__} cannot price {job}: {reason}. Use {names}.")
 
 
-def _refusal(method: Any, *inputs: Any) -> str | None:
-    return method.refusal(*inputs[: type(method).refusal.__code__.co_argcount - 1])
-
-
-def _candidates(model: Model, contract: Contract) -> list[Method]:
-    """The methods, best first."""
-    from jaxsv.methods import monte_carlo
-
-    found = []
-    for name in ("ClosedForm", "Fourier", "Mixed", "MonteCarlo", "MixedPDE"):
-        try:
-            if name == "MonteCarlo" and hasattr(monte_carlo, "best_monte_carlo"):
-                found.append(monte_carlo.best_monte_carlo(model, contract))
-            found.append(getattr(sv, name)())
-        except ImportError:
-            continue
-    return found
+def _best_first(model: Model, contract: Contract, market: Market) -> Iterator[Method]:
+    yield from _WITHOUT_SPOT_PATHS
+    yield best_monte_carlo(model, contract, market)
+    yield MixedPDE()
