@@ -226,7 +226,7 @@ class Asian(Option):
             terms = [
                 (p, share / len(points) * jnp.exp(start + p * step + bridge / 12)) for p in points
             ]
-            weight = sum(term for _, term in terms)
+            weight = jnp.asarray(sum(term for _, term in terms))
             total = state.total + weight
         unseen = state.unseen + weight**2 * bridge / 12 if self.fixings is None else state.unseen
         return Running(total, unseen, start + step), terms

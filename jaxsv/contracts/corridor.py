@@ -15,8 +15,7 @@ from jaxsv.numerics.survival import survives_one, survives_two
 
 # A log of the spot over today's that no path reaches.
 _FAR = 1e3
-# The regression keeps this share of its sums each step, and has this share of a step as a ridge.
-_MEMORY = 0.9
+# The share of one step's squared return that steadies the regression's first estimates.
 _RIDGE = 0.1
 # How gently a variance that falls towards a barrier is bent away from zero.
 _BEND = 0.02
@@ -42,8 +41,8 @@ class Leverage(NamedTuple):
         length, correlated = move.end - move.start, correlated_part(move, market)
         level = move.variance * safe_divide(1.0, length)
         between = (move.start > 0) * (self.correlated + correlated) / 2
-        product = _MEMORY * self.product + (level - self.level) * between
-        square = _MEMORY * self.square + between**2
+        product = self.product + (level - self.level) * between
+        square = self.square + between**2
         explained = move.variance - move.residual
         scale = (square + _RIDGE * explained + tiny()) * (move.variance + tiny())
         return Leverage(level, correlated, product, square), length * product * explained / scale

@@ -48,7 +48,7 @@ def _touch_series(level: jax.Array, drift: jax.Array, square: jax.Array) -> jax.
         return (total + factor * moment, moment, factor), None
 
     chance = 2 * jnp.exp(level * drift) * normal_cdf(-level)
-    start = (chance, chance, jnp.ones_like(chance))
+    start: tuple[jax.Array, ...] = (chance, chance, jnp.ones_like(chance))
     return lax.scan(add_term, start, jnp.arange(1.0, _SERIES_TERMS))[0][0]
 
 

@@ -30,7 +30,7 @@ def survives_two(start: Real, end: Real, width: Real, variance: Real) -> jax.Arr
 
     def images(first: jax.Array, ratio: jax.Array) -> jax.Array:
         # The ratio of one term to the one before shrinks by `across` squared, so none needs an exp.
-        total = 1.0
+        total: Real = 1.0
         for k in reversed(range(_IMAGES - 1)):
             total = 1 + total * ratio * across ** (2 * k + 1)
         return first * total
