@@ -47,5 +47,5 @@ def _warn_of_float32() -> None:
     warnings.warn(
         "JAX is in float32: prices are good to about 1e-6 of the spot, which is too coarse for "
         "far strikes, their implied vols and tight fits. Call jaxsv.setup() first for float64.",
-        stacklevel=4,
+        stacklevel=5,
     )
