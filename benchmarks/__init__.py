@@ -1,0 +1,1 @@
+"""Benchmarks beside QuantLib and PyFENG. `python -m benchmarks` runs them all."""

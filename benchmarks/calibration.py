@@ -1,0 +1,69 @@
+"""Heston fitted to real surfaces, beside QuantLib's Levenberg-Marquardt on errors in vol."""
+
+import functools
+import os
+
+import numpy as np
+import QuantLib as ql
+
+import jaxsv as sv
+from benchmarks.common import Row, best_time, timed
+from benchmarks.peers import TODAY
+
+
+def surfaces() -> dict[str, sv.Surface]:
+    """Those whose files the environment names."""
+    options = {
+        "DAX": {"spot": 4468.17, "min_days": 0},
+        "SPX": {"min_days": 28, "moneyness": (0.7, 1.3)},
+    }
+    paths = {name: os.environ.get(f"JAXSV_{name}_FILE") for name in options}
+    return {name: sv.read_surface(path, **options[name]) for name, path in paths.items() if path}
+
+
+def quantlib_fit(surface: sv.Surface, start: sv.Heston, nodes: int) -> tuple[float, float]:
+    """The error and the seconds of a fit. Strikes are over the forward, so rates drop out."""
+    ql.Settings.instance().evaluationDate = TODAY
+    years = np.asarray(surface.maturity)
+    # Some files count 365.25 days a year. QuantLib needs whole days.
+    is_365 = np.allclose(years * 365, np.round(years * 365), atol=1e-6)
+    day_count, days = (ql.Actual365Fixed(), 365) if is_365 else (ql.Actual36525(), 365.25)
+    flat = ql.YieldTermStructureHandle(ql.FlatForward(TODAY, 0.0, day_count))
+    numbers = (float(start.numbers(name)) for name in start.domains())
+    model = ql.HestonModel(ql.HestonProcess(flat, flat, ql.makeQuoteHandle(1.0), *numbers))
+    engine, helpers = ql.AnalyticHestonEngine(model, nodes), []
+    for maturity, strike, vol in zip(
+        years, surface.strike / np.asarray(surface.forward), surface.vol, strict=True
+    ):
+        period, quote = ql.Period(round(maturity * days), ql.Days), ql.makeQuoteHandle(vol)
+        error = ql.BlackCalibrationHelper.ImpliedVolError
+        helpers.append(
+            ql.HestonModelHelper(period, ql.NullCalendar(), 1.0, strike, quote, flat, flat, error)
+        )
+        helpers[-1].setPricingEngine(engine)
+    optimiser, stop = (
+        ql.LevenbergMarquardt(1e-8, 1e-6, 1e-6),
+        ql.EndCriteria(400, 40, 1e-6, 1e-6, 1e-6),
+    )
+    _, seconds = timed(lambda: model.calibrate(helpers, optimiser, stop))
+    return float(np.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))), seconds
+
+
+def quantlib_best(surface: sv.Surface, start: sv.Heston, best: float) -> tuple[str, float]:
+    """The fewest nodes with which QuantLib reaches the best error to four figures."""
+    for nodes in (16, 24, 32, 48, 64, 96, 144):
+        error, seconds = quantlib_fit(surface, start, nodes)
+        if abs(error / best - 1) < 1e-4:
+            return f"QuantLib, {nodes} nodes", min(seconds, quantlib_fit(surface, start, nodes)[1])
+    raise RuntimeError(f"QuantLib reached an error of {error}, not {best}")
+
+
+def measure() -> list[Row]:
+    rows = []
+    for name, surface in surfaces().items():
+        start = sv.Heston.guess(surface)
+        peer, seconds = quantlib_best(surface, start, sv.calibrate(start, surface).rmse)
+        for method, repeats in ((sv.Fourier(), 9), (sv.Mixed(), 2)):
+            ours = best_time(functools.partial(sv.calibrate, start, surface, method), repeats)
+            rows.append((f"{type(method).__name__} calibration, {name}", peer, ours, seconds))
+    return rows
