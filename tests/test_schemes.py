@@ -105,7 +105,7 @@ def test_weak_order_of_the_default():
     """Its bias is too small to see without the mixed method's controls."""
     terms, steps = (0.16, 2.0, 0.09, 0.3, -0.7), (8, 16, 32)
     inputs = sv.Heston(*terms), sv.European(1.0, 1.0), sv.Market(1.0)
-    prices = [sv.price(*inputs, sv.Mixed(2**20, n, SquaredGaussian())) for n in steps]
+    prices = [sv.price(*inputs, sv.Mixed(2**23, n, SquaredGaussian())) for n in steps]
     errors = [price.value - true_call(terms) for price in prices]
     assert abs(errors[-1]) > 3 * prices[-1].stderr
     assert fitted_order(steps, errors) == pytest.approx(SquaredGaussian.order, abs=0.35)
