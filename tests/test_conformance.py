@@ -19,10 +19,17 @@ MIXED, PLAIN = sv.Mixed(paths=2**13, steps=32), sv.MonteCarlo(paths=2**16, steps
 # What 32 steps may cost a price.
 BIAS = 3e-3
 
-every_model = pytest.mark.parametrize("name", MODELS)
-with_fourier = pytest.mark.parametrize(
-    "name", [name for name, model in MODELS.items() if hasattr(model, "log_characteristic")]
-)
+# These have quick tests in files of their own, and compiling dominates the time here.
+LEFT_TO_SLOW = ("black-scholes", "heston", "multiscale", "sabr")
+
+
+def over(names):
+    marked = [pytest.param(x, marks=[pytest.mark.slow] * (x in LEFT_TO_SLOW)) for x in names]
+    return pytest.mark.parametrize("name", marked)
+
+
+every_model = over(MODELS)
+with_fourier = over(name for name in MODELS if hasattr(MODELS[name], "log_characteristic"))
 
 
 def forward_contracts():

@@ -127,12 +127,8 @@ class TestBates:
         counts = jax.jit(_poisson_quantile)(np.float64(mean), uniforms)
         np.testing.assert_array_equal(counts, stats.poisson.ppf(uniforms, mean))
 
-    @pytest.mark.slow
-    def test_unweighted_dynamics_draw_jumps_at_the_true_rate(self):
-        class Unweighted(sv.Bates):
-            dynamics = sv.Bates.path_dynamics
-
-        model = Unweighted(0.0, 0.0, 0.0, 0.0, 0.0, 0.5, -0.1, 0.0)
+    def test_simulated_paths_jump_at_the_true_rate(self):
+        model = sv.Bates(0.0, 0.0, 0.0, 0.0, 0.0, 0.5, -0.1, 0.0)
         paths = sv.simulate(model, sv.Market(1.0), times=[1.0], paths=2**16)
         counts = (np.log(paths.spot) + 0.5 * np.expm1(-0.1)) / -0.1
         np.testing.assert_allclose(paths.weight, 1.0)
@@ -326,11 +322,12 @@ class Gaussians(sv.Diffusion):
 
 
 class TestDiffusion:
-    def test_sabr_agrees_with_quantlibs_expansion(self):
-        # Hagan's expansion is good to about 2e-5 at this small ν²T.
-        calls = sv.price(Sabr(0.2, 0.25, -0.5), CALLS, sv.Market(100), sv.Mixed()).value
-        expected = [ql.sabrVolatility(k, 100.0, 1.0, 0.2, 1.0, 0.25, -0.5) for k in STRIKES]
-        np.testing.assert_allclose(sv.implied_vol(calls, 100.0, STRIKES, 1.0), expected, atol=1e-4)
+    def test_sabr_agrees_with_quantlibs_finite_differences(self):
+        # The engine needs β below 1.
+        rate = quantlib_market()[1]
+        engine = ql.FdSabrVanillaEngine(100.0, 0.22, 1 - 1e-6, 0.7, -0.5, rate, 100, 400, 100)
+        ours = sv.price(MODELS["sabr"], CALLS, sv.Market(100), sv.Mixed())
+        assert_within(ours, quantlib_calls(engine), slack=2e-3)
 
     @pytest.mark.slow
     def test_gradients_are_sound_far_from_the_feller_condition(self):

@@ -75,7 +75,13 @@ class Diffusion(Model):
         return ValueError(f"{type(self).__name__} must define the method {name}")
 
     def _count(self) -> int:
-        return len(_entries(self.initial()))
+        entries = _entries(self.initial())
+        if any(np.ndim(entry) for entry in entries):
+            raise ValueError(
+                f"{self._label('initial')} must return a tuple with one number a factor, "
+                f"got shapes {[np.shape(entry) for entry in entries]}"
+            )
+        return len(entries)
 
     def _stacked(self, name: str, *factors: Any) -> jax.Array:
         """What a method returns, with the factors on a first axis."""

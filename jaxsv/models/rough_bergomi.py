@@ -14,7 +14,7 @@ from jaxsv.market import Curve
 from jaxsv.models.base import Model
 from jaxsv.models.heston import Heston
 from jaxsv.models.volterra import Lift
-from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt, tiny
+from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
 from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
@@ -153,7 +153,7 @@ def _variance_swap(surface: Surface, expiry: float) -> float:
 
 
 def _martingale_shock(push: jax.Array, normal: jax.Array) -> jax.Array:
-    """An N for which exp(−uN − u²I/2) has a mean of 1 up to u⁴, where log I has deviation `push`."""
+    """An N that gives exp(−uN − u²I/2) a mean of 1 up to u⁴, where log I has deviation `push`."""
     second, third = push / 2 - push**3 / 24, push**2 / 8
     hermite = normal + second * (normal**2 - 1) + third * normal * (normal**2 - 3)
     return hermite * lax.rsqrt(1 + 2 * second**2 + 6 * third**2)

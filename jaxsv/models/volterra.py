@@ -18,7 +18,7 @@ from jaxsv.fields import Real
 from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
 
 # The step in log λ, and the range of λ × the last time: from _SLOWEST to _FASTEST × steps².
-_SPACING, _SLOWEST, _FASTEST = 1.5, 0.3, 2.0
+_SPACING, _SLOWEST, _FASTEST = 1.5, 0.3, 4.0
 
 
 class Lift(NamedTuple):
@@ -105,7 +105,7 @@ class Lift(NamedTuple):
 
 
 def _exponentials(dt: jax.Array, hurst: Real) -> tuple[jax.Array, jax.Array]:
-    """The speeds and weights of a sum of exponentials close to t^(H − 1/2), the first speed zero."""
+    """The speeds, from zero up, and the weights of exponentials that sum to t^(H − 1/2)."""
     alpha, horizon = 0.5 - hurst, jnp.where(dt.sum() > 0, dt.sum(), 1.0)
     count = math.ceil(math.log(_FASTEST / _SLOWEST * max(len(dt), 4) ** 2) / _SPACING) + 1
     multiples = _SLOWEST * np.exp(_SPACING * np.arange(count))
