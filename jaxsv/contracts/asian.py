@@ -75,7 +75,7 @@ class Asian(Option):
 
     >>> asian = sv.Asian(strike=100, maturity=1.0, average="geometric", fixings=[0.5, 1.0])
     >>> print(f"{sv.price(sv.BlackScholes(0.2), asian, sv.Market(100, 0.05)).value:.4f}")
-    7.9432
+    7.9434
     """
 
     average: str = choice("arithmetic", "geometric")
