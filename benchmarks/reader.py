@@ -43,9 +43,9 @@ def main() -> None:
         path = Path(folder) / "chain.csv"
         for rows in (2_000, 50_000, 100_000, 200_000, 400_000):
             path.write_text(chain(rows))
-            start = time.perf_counter()
+            start = time.process_time()
             quotes = len(sv.read_surface(path))
-            seconds = time.perf_counter() - start
+            seconds = time.process_time() - start
             note = " (with compilation)" if rows == 2_000 else ""
             print(f"{rows:>8,} rows  {quotes:>8,} quotes kept  {seconds:5.2f} s{note}")
 
