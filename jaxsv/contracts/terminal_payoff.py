@@ -118,21 +118,27 @@ class TerminalPayoff(Contract):
         return jnp.vectorize(of_one)(spots, *map(per_path, parameters.values()))
 
     def fold(self, market: Market) -> Fold:
-        """Follows the path as an option with the same barriers does, and pays the function."""
-        discount, rebate = per_path(market.discount(self.maturity)), per_path(self.rebate)
-
-        def paid(log_spot: jax.Array) -> jax.Array:
-            return discount * self.payoff(per_path(market.spot) * jnp.exp(log_spot))
-
-        def value(life: Any) -> jax.Array:
-            if self.knock == "out":
-                return life.alive * paid(life.log_spot) + rebate * life.knocked
-            return (1 - life.alive) * paid(life.log_spot) + discount * rebate * life.alive
-
+        """Follows the path as options struck at zero do, whose values tell how it ended."""
+        discount = per_path(market.discount(self.maturity))
         if not self._has_barrier:
-            return European(0.0, self.maturity).fold(market)._replace(value=paid)
-        option = Barrier(0.0, self.maturity, "call", self.lower, self.upper, fixings=self.fixings)
-        return option.fold(market)._replace(value=value)
+            asset = European(0.0, self.maturity).fold(market)
+            return asset._replace(value=lambda s: discount * self.payoff(asset.value(s) / discount))
+
+        def option(kind: str, knock: str, rebate: Real = 0.0) -> Fold:
+            terms = (self.lower, self.upper, knock, rebate, self.fixings)
+            return Barrier(0.0, self.maturity, kind, *terms).fold(market)
+
+        rebate = option("put", self.knock, self.rebate)
+
+        def value(state: Any) -> jax.Array:
+            spot = (
+                option("call", "in").value(state) + option("call", "out").value(state)
+            ) / discount
+            untouched = option("put", "in", 1.0).value(state)
+            share = untouched if self.knock == "out" else discount - untouched
+            return share * self.payoff(spot) + rebate.value(state)
+
+        return rebate._replace(value=value)
 
     def smooth_fold(self, market: Market) -> Fold:
         raise ValueError("MonteCarlo cannot differentiate a TerminalPayoff: use MixedPDE")

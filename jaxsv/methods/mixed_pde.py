@@ -128,9 +128,12 @@ class MixedPDE(Mixed):
 
     def _solver(self, job: Job) -> Solver:
         certain, steps = self._is_certain(job), self.step_count(job.model, job.contract)
-        # A curve needs more nodes than one spot, and a user's payoff may bend in several places.
-        crowding = 4 if np.size(job.market.spot) == 1 else 6
-        crowding = 16 if certain else 8 if isinstance(job.contract, TerminalPayoff) else crowding
+        if certain:
+            crowding = 16  # one path can afford it, and has no sampling error to hide behind
+        elif isinstance(job.contract, TerminalPayoff) or self.bridge != "exact":
+            crowding = 8  # the price may bend in several places, or sharply
+        else:
+            crowding = 4 if np.size(job.market.spot) == 1 else 6
         # Nodes grow with the steps, so that a `tolerance` refines both.
         nodes = min(round(crowding * math.sqrt(max(steps, 32))), _MOST_DEFAULT_NODES)
         return Solver(self.grid or nodes, self.bridge, thorough=certain)

@@ -46,7 +46,7 @@ class Solver(NamedTuple):
 
     def solve(self, problem: Problem, moves: Moves, spots: jax.Array) -> jax.Array:
         """Today's value at log spots that are still alive, with shape (path, spot)."""
-        meshes = plan_meshes(problem, moves, spots, self.nodes)
+        meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
         dense = functools.partial(dense_landings, count=_THOROUGH if self.thorough else _DENSE)
         rules: list[Any] = [dense] if self.thorough else [dense, three_landings]

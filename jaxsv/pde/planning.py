@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.pde.mesh import Mesh
 from jaxsv.pde.problem import Moves, Problem
 
@@ -15,7 +16,7 @@ _PAYOFF_WIDTH, _BARRIER_WIDTH, _LEAST_WIDTH = 1.0, 0.5, 1e-4
 _PROBES = 2048
 
 
-def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int) -> Mesh:
+def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int, bridge: str) -> Mesh:
     """The mesh before each step and after the last. Only its ends on barriers have derivatives.
 
     It has one focus where the payoff bends and one at each barrier. A focus follows the drift and
@@ -30,7 +31,8 @@ def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int) ->
     low, high = _ends(problem, moves.fixing is None, mean, residual, spots)
     span = lax.stop_gradient(high - low)
     drift, spread = (jnp.cumsum(jnp.append(0.0, x.mean(axis=1))) for x in (mean, variance))
-    least = (_LEAST_WIDTH * span) ** 2 + spread[-1] / jnp.maximum(moves.live.sum(), 1)
+    steps = jnp.maximum(moves.live.sum(), 1)
+    least = (_LEAST_WIDTH * span) ** 2 + spread[-1] / steps
 
     def until(node: jax.Array | int) -> tuple[jax.Array, jax.Array]:
         return drift[node] - drift, jnp.sqrt(spread[node] - spread + least)
@@ -47,9 +49,18 @@ def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int) ->
             centres.append(level - shift)
             widths.append(_PAYOFF_WIDTH * deviation)
             continue
-        # A strong drift toward the barrier carries a front inward; one away thins its layer.
-        centres.append(level + side * jnp.maximum(-side * shift - 2 * deviation, 0.0))
-        layer = _BARRIER_WIDTH * deviation**2 / (deviation + jnp.maximum(side * shift, 0.0))
+        if bridge == "exact":
+            # A strong drift toward the barrier carries a front inward; one away thins its layer.
+            inward = jnp.maximum(-side * shift - 2 * deviation, 0.0)
+            layer = _BARRIER_WIDTH * deviation**2 / (deviation + jnp.maximum(side * shift, 0.0))
+        else:
+            # These all but miss a touch, except from within s²/√I of the barrier.
+            own, whole = (
+                jnp.full_like(drift, x.mean(1).sum() / steps) for x in (residual, variance)
+            )
+            inward = safe_sqrt((whole - own) / 2) * (bridge == "shift")
+            layer = own * lax.rsqrt(whole + tiny())
+        centres.append(level + side * inward)
         widths.append(jnp.maximum(layer, _LEAST_WIDTH * span))
     ones = jnp.ones_like(drift)
     return Mesh.of(low * ones, high * ones, list(zip(centres, widths, strict=True)), nodes)

@@ -1,0 +1,147 @@
+"""`MixedPDE` at equal error beside plain Monte Carlo and QuantLib's finite differences.
+
+taskset -c 0 python -m benchmarks.barriers
+"""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import QuantLib as ql
+
+import jaxsv as sv
+from benchmarks.fourier import TODAY, Row, best_time
+
+SPOT = 100.0
+# The root-mean-square error, bias included, that both sides must reach on one price.
+ACCURACY = 0.005
+SPOTS = np.linspace(86.0, 135.0, 50)
+
+
+class Case(NamedTuple):
+    """A contract, its price, and the cheapest settings found that reach the accuracy.
+
+    `peer_grid` is QuantLib's nodes in time, spot and variance, and its damping steps. It is the
+    smallest grid of a geometric lattice that reaches the accuracy, and still does with half as many
+    nodes again on each axis. So QuantLib may profit from errors that cancel, but not from a fluke.
+    """
+
+    model: sv.Heston
+    contract: sv.Barrier
+    rate: float
+    price: float
+    method: sv.MixedPDE
+    peer_grid: tuple[int, int, int, int]
+
+
+CASES = {
+    "down-and-out put": Case(
+        sv.Heston(0.36, 5, 0.36, 0.2, -0.5),
+        sv.Barrier(90, 0.5, "put", lower=70),
+        0.05,
+        0.5582,
+        sv.MixedPDE(paths=512, steps=12, grid=12),
+        (150, 30, 4, 0),
+    ),
+    "down-and-out call": Case(
+        sv.Heston(0.04, 2, 0.05, 0.6, -0.7),
+        sv.Barrier(100, 1, lower=85),
+        0.03,
+        8.4087,
+        sv.MixedPDE(paths=8192, steps=24, grid=12),
+        (10, 30, 11, 0),
+    ),
+    "up-and-out call": Case(
+        sv.Heston(0.04, 2.5, 0.04, 0.66, -0.8),
+        sv.Barrier(100, 1, upper=135),
+        0.05,
+        9.1617,
+        sv.MixedPDE(paths=4096, steps=48, grid=16),
+        (70, 500, 100, 0),
+    ),
+    "double knock-out call": Case(
+        sv.Heston(0.06, 3, 0.05, 0.5, -0.4),
+        sv.Barrier(95, 0.5, lower=80, upper=125),
+        0.02,
+        5.964,
+        sv.MixedPDE(paths=2048, steps=24, grid=12),
+        (220, 30, 20, 0),
+    ),
+}
+
+
+def quantlib_price(case: Case, grid: tuple[int, ...]) -> float:
+    ql.Settings.instance().evaluationDate = TODAY
+    rate, dividend = (
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, level, ql.Actual360()))
+        for level in (case.rate, 0.0)
+    )
+    parameters = map(float, jax.tree.leaves(case.model))
+    process = ql.HestonProcess(rate, dividend, ql.QuoteHandle(ql.SimpleQuote(SPOT)), *parameters)
+    contract = case.contract
+    kind = ql.Option.Call if contract.kind == "call" else ql.Option.Put
+    terms = (
+        0.0,
+        ql.PlainVanillaPayoff(kind, float(contract.strike)),
+        ql.EuropeanExercise(TODAY + round(360 * contract.maturity)),
+    )
+    levels = [float(level) for level in (contract.lower, contract.upper) if level is not None]
+    if len(levels) == 2:
+        option = ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, *levels, *terms)
+        engine = ql.FdHestonDoubleBarrierEngine
+    else:
+        side = ql.Barrier.DownOut if contract.upper is None else ql.Barrier.UpOut
+        option, engine = ql.BarrierOption(side, *levels, *terms), ql.FdHestonBarrierEngine
+    option.setPricingEngine(engine(ql.HestonModel(process), *grid))
+    return option.NPV()
+
+
+def against_quantlib(name: str) -> Row:
+    case = CASES[name]
+    ours = functools.partial(
+        sv.price, case.model, case.contract, sv.Market(SPOT, case.rate), case.method
+    )
+    peer = functools.partial(quantlib_price, case, case.peer_grid)
+    values = np.array([ours(key=jax.random.key(seed)).value for seed in range(16)])
+    errors = np.sqrt(np.mean((values - case.price) ** 2)), abs(peer() - case.price)
+    if max(errors) > ACCURACY:
+        raise RuntimeError(f"the errors on the {name} are {errors}, not within {ACCURACY}")
+    label = "QuantLib finite differences, {} × {} × {}".format(*case.peer_grid)
+    return f"Heston {name} to {ACCURACY}", label, best_time(ours, 5), best_time(peer, 3)
+
+
+def against_monte_carlo(name: str) -> Row:
+    """The whole curve. Monte Carlo runs at every tenth spot, and its time counts ten times.
+
+    It has Sobol points, the same steps, and the most paths whose error is still above ours.
+    """
+    case, sampled = CASES[name], SPOTS[5::10]
+    method = sv.MixedPDE(paths=1024, steps=32)
+    curve = functools.partial(
+        sv.price, case.model, case.contract, sv.Market(SPOTS, case.rate), method
+    )
+    target = np.linalg.norm(curve().stderr[5::10])
+
+    def errors(plain: sv.MonteCarlo) -> list[jax.Array]:
+        markets = (sv.Market(spot, case.rate) for spot in sampled)
+        return [sv.price(case.model, case.contract, market, plain).stderr for market in markets]
+
+    plain = sv.MonteCarlo(paths=2**14, steps=method.steps)
+    while np.linalg.norm(errors(finer := replace(plain, paths=2 * plain.paths))) > target:
+        plain = finer
+    seconds = best_time(lambda: errors(plain), 1) * len(SPOTS) / len(sampled)
+    peer = f"MonteCarlo at each spot, {plain.paths:,} paths"
+    return f"Heston {name} at 50 spots", peer, best_time(curve, 5), seconds
+
+
+def measure() -> list[Row]:
+    curves = ("down-and-out put", "down-and-out call")
+    return [*map(against_monte_carlo, curves), *map(against_quantlib, CASES)]
+
+
+if __name__ == "__main__":
+    sv.setup()
+    for job, peer, ours, theirs in measure():
+        print(f"{job}: {ours:.3g} s; {peer}: {theirs:.3g} s; {theirs / ours:.2g} times")
