@@ -94,7 +94,7 @@ class Simulation(Method):
         return Plan(plan_grid(self.step_count(model, contract), *_dates(model, contract)))
 
     def dynamics(self, job: Job) -> Dynamics:
-        return discretise(job.model, job.times(), self.scheme)
+        return discretise(job.model, job.plan.grid, job.times(), self.scheme)
 
     def average(self, job: Job, sample: Callable[[Chunk], Any]) -> Any:
         """The mean over all chunks of a pytree that `sample` computes from one."""

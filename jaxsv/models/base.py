@@ -25,6 +25,10 @@ class Model(Checked):
         """The model on a grid that starts at zero. No scheme means its own default."""
         raise NotImplementedError
 
+    def path_dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        """Dynamics whose paths all have a weight of 1, where those for pricing do not."""
+        return self.dynamics(times, scheme)
+
     def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
         """Whether differentiating the steps in the parameters gives a sound estimate."""
         return scheme is None or scheme.pathwise_gradient

@@ -26,12 +26,15 @@ class Scheme(Checked):
 
     Attributes:
         order: The weak order of convergence where the variance stays clear of zero.
+        strong_order: The order at which a path converges to the true one of the same noise, for
+            a scheme that follows that noise.
         pathwise_gradient: Whether autodiff through its square-root step is sound. Where it is
             not, a derivative in the model's parameters or in time raises an error.
         martingale: Whether the discounted spot is exactly a martingale at any step size.
     """
 
     order: ClassVar[float]
+    strong_order: ClassVar[float | None] = None
     pathwise_gradient: ClassVar[bool]
     martingale: ClassVar[bool]
 

@@ -17,13 +17,9 @@ class Taylor(Scheme):
 
     Beside a square-root variance the log of the spot takes Euler's step, which is a martingale.
     Under `BlackScholes` the spot itself takes the step, and grows by 1 + (r − q)Δ on average.
-
-    Attributes:
-        strong_order: The order at which a path converges to the true one of the same noise.
     """
 
     order: ClassVar[float] = 1.0
-    strong_order: ClassVar[float]
     pathwise_gradient: ClassVar[bool] = False
     martingale: ClassVar[bool] = True
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.contracts.base import date_slack
-from jaxsv.dynamics import Dynamics, Noise
+from jaxsv.dynamics import Noise
 from jaxsv.fields import NON_NEGATIVE, Real, as_count, as_real, concrete, require_option
 from jaxsv.market import Market
 from jaxsv.models.base import Model
@@ -165,10 +165,8 @@ def _simulate(
     has_spot: bool,
 ) -> Paths:
     grid_times, seeds = grid.times(*_dates(model, times)), seeds_of(key)
-    dynamics = discretise(model, grid_times, scheme)  # which also refuses unsound derivatives
-    if hasattr(model, "path_dynamics"):  # paths must follow the true law, not a pricing proposal
-        dynamics = model.path_dynamics(grid_times, scheme)
-    process = SpotProcess.of(_with_inert_padding(dynamics, grid), market, grid_times)
+    dynamics = discretise(model, grid, grid_times, scheme, true_law=True)
+    process = SpotProcess.of(dynamics, market, grid_times)
     nodes = jnp.searchsorted(grid_times, times - date_slack(times))
     valid = model.valid() & market.valid()
     valid &= NON_NEGATIVE.contains(times).all() & (times[1:] > times[:-1]).all()
@@ -192,20 +190,6 @@ def _simulate(
     shapes = jax.eval_shape(sample, jnp.uint32(0))
     empty = jax.tree.map(lambda x: jnp.zeros((paths, len(times)), x.dtype), shapes)
     return Paths(times, *lax.scan(fill, empty, jnp.arange(layout.chunks, dtype=jnp.uint32))[0])
-
-
-def _with_inert_padding(dynamics: Dynamics, grid: Grid) -> Dynamics:
-    """The dynamics with no derivative through the steps that pad the grid.
-
-    Noise grows as the root of a step, so one of no length has an enormous slope in both its ends.
-    In reverse mode the two would cancel, and take the derivative in the last time with them.
-    """
-    is_live = jnp.arange(grid.steps) < grid.live
-
-    def hold(x: jax.Array) -> jax.Array:
-        return jnp.where(is_live.reshape(-1, *[1] * (x.ndim - 1)), x, lax.stop_gradient(x))
-
-    return dynamics._replace(constants=jax.tree.map(hold, dynamics.constants))
 
 
 def _record(process: SpotProcess, chunk: Chunk, nodes: jax.Array) -> tuple[Any, ...]:
