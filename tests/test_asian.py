@@ -52,11 +52,14 @@ def test_arrays_of_maturities_and_spots_also_under_jit(fixings):
 
 
 @pytest.mark.parametrize(
-    "terms", [{}, {"kind": "put", "fixings": [0, 0.3, 0.9], "weights": [1, 2, 3], **SEASONED}]
+    ("terms", "steps"),
+    # A continuous average's greeks have a bias in the square of the step, of 5e-4 at 8 steps.
+    [({}, 32), ({"kind": "put", "fixings": [0, 0.3, 0.9], "weights": [1, 2, 3], **SEASONED}, 8)],
 )
-def test_geometric_greeks_match_the_closed_form(terms):
+def test_geometric_greeks_match_the_closed_form(terms, steps):
     asian = sv.Asian(maturity=1.0, average="geometric", **STRIKES, **terms)
-    greeks, exact = autodiff_greeks(BS, asian, MARKET, METHOD), exact_greeks(BS, asian, MARKET)
+    greeks = autodiff_greeks(BS, asian, MARKET, sv.MonteCarlo(paths=2**14, steps=steps))
+    exact = exact_greeks(BS, asian, MARKET)
     assert_within(greeks, exact, slack=2e-4 * np.abs(exact) + 1e-9)
     assert greeks.stderr[4, 0] < 0.002 * exact[4, 0]
 
