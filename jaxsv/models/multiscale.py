@@ -13,7 +13,8 @@ from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Real, parameter
 from jaxsv.models.averaging import Groups, normal_average, poisson_average
 from jaxsv.models.base import Model
-from jaxsv.models.two_factors import OfFactors, TwoFactors, euler_dynamics, exact_dynamics
+from jaxsv.models.factor_law import OfFactors, TwoFactors
+from jaxsv.models.two_factors import euler_dynamics, exact_dynamics
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
 from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.taylor import Euler
