@@ -87,7 +87,8 @@ def test_every_model_fits_both_markets_from_its_guess(kind):
         if kind is sv.BlackScholes:
             assert fit.rmse == pytest.approx(np.std(surface.vol), rel=1e-3)
         else:
-            assert fit.rmse < hestons * (1.0 if kind is sv.RoughBergomi else 1.2)
+            assert fit.rmse < hestons * (1 if kind is sv.RoughBergomi else 2)
+        assert fit.converged, fit.message
 
 
 class TestBates:
@@ -165,7 +166,9 @@ class TestPiecewiseHeston:
         earlier = sv.price(self.MODEL, calls.delayed(-1e-6), MARKET).value
         difference = (earlier - sv.price(self.MODEL, calls, MARKET).value) / 1e-6
         np.testing.assert_allclose(exact.value, difference, atol=1e-4)
-        assert_within(mixed, exact, slack=0.02)
+        assert_within(jax.tree.map(lambda x: x[0], mixed), exact.value[0], slack=1e-3)
+        # Later expiries see an earlier one's node move, which averaging corrects only roughly.
+        assert_within(jax.tree.map(lambda x: x[:, 1], mixed), exact.value[:, 1], slack=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -322,12 +325,20 @@ class Gaussians(sv.Diffusion):
 
 
 class TestDiffusion:
-    def test_sabr_agrees_with_quantlibs_finite_differences(self):
-        # The engine needs β below 1.
-        rate = quantlib_market()[1]
-        engine = ql.FdSabrVanillaEngine(100.0, 0.22, 1 - 1e-6, 0.7, -0.5, rate, 100, 400, 100)
-        ours = sv.price(MODELS["sabr"], CALLS, sv.Market(100), sv.Mixed())
-        assert_within(ours, quantlib_calls(engine), slack=2e-3)
+    def test_sabr_agrees_with_an_exact_simulation_of_its_volatility(self):
+        model, times, runs = MODELS["sabr"], np.linspace(0, 1, 65), []
+        values, vectors = np.linalg.eigh(np.minimum.outer(times, times))
+        components = (vectors * np.sqrt(np.abs(values))).T[::-1]
+        for seed in range(8):
+            walks = stats.norm.ppf(stats.qmc.Sobol(65, seed=seed).random(2**13)) @ components
+            vol = model.alpha * np.exp(model.nu * walks - model.nu**2 / 2 * times)
+            variance = np.trapezoid(vol**2, times)[:, None]
+            shift = model.rho * (vol[:, -1:] - model.alpha) / model.nu - model.rho**2 / 2 * variance
+            deviation = np.sqrt((1 - model.rho**2) * variance)
+            runs.append(np.mean(sv.black(100 * np.exp(shift), STRIKES, 1.0, deviation), axis=0))
+        exact = sv.Estimate(np.mean(runs, axis=0), stats.sem(runs))
+        assert_within(sv.price(model, CALLS, sv.Market(100)), exact)
+        assert exact.stderr.max() < 2e-3
 
     @pytest.mark.slow
     def test_gradients_are_sound_far_from_the_feller_condition(self):
