@@ -4,7 +4,6 @@ taskset -c 0 python -m benchmarks.barriers
 """
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,8 @@ SPOT = 100.0
 # The root-mean-square error, bias included, that both sides must reach on one price.
 ACCURACY = 0.005
 SPOTS = np.linspace(86.0, 135.0, 50)
+# The paths with which plain Monte Carlo comes close to the error of `MixedPDE` on a curve.
+PLAIN_PATHS = {"down-and-out put": 2**18, "down-and-out call": 2**15}
 
 
 class Case(NamedTuple):
@@ -42,7 +43,7 @@ CASES = {
         sv.Barrier(90, 0.5, "put", lower=70),
         0.05,
         0.5582,
-        sv.MixedPDE(paths=512, steps=12, grid=12),
+        sv.MixedPDE(paths=1024, steps=9, grid=12),
         (150, 30, 4, 0),
     ),
     "down-and-out call": Case(
@@ -50,7 +51,7 @@ CASES = {
         sv.Barrier(100, 1, lower=85),
         0.03,
         8.4087,
-        sv.MixedPDE(paths=8192, steps=24, grid=12),
+        sv.MixedPDE(paths=16384, steps=20, grid=18),
         (10, 30, 11, 0),
     ),
     "up-and-out call": Case(
@@ -58,7 +59,7 @@ CASES = {
         sv.Barrier(100, 1, upper=135),
         0.05,
         9.1617,
-        sv.MixedPDE(paths=4096, steps=48, grid=16),
+        sv.MixedPDE(paths=4096, steps=28, grid=20),
         (70, 500, 100, 0),
     ),
     "double knock-out call": Case(
@@ -66,7 +67,7 @@ CASES = {
         sv.Barrier(95, 0.5, lower=80, upper=125),
         0.02,
         5.964,
-        sv.MixedPDE(paths=2048, steps=24, grid=12),
+        sv.MixedPDE(paths=1024, steps=20, grid=14),
         (220, 30, 20, 0),
     ),
 }
@@ -112,10 +113,10 @@ def against_quantlib(name: str) -> Row:
     return f"Heston {name} to {ACCURACY}", label, best_time(ours, 5), best_time(peer, 3)
 
 
-def against_monte_carlo(name: str) -> Row:
+def against_monte_carlo(name: str, plain_paths: int) -> Row:
     """The whole curve. Monte Carlo runs at every tenth spot, and its time counts ten times.
 
-    It has Sobol points, the same steps, and the most paths whose error is still above ours.
+    It has Sobol points, the same steps, and so few paths that its error is still above ours.
     """
     case, sampled = CASES[name], SPOTS[5::10]
     method = sv.MixedPDE(paths=1024, steps=32)
@@ -128,17 +129,17 @@ def against_monte_carlo(name: str) -> Row:
         markets = (sv.Market(spot, case.rate) for spot in sampled)
         return [sv.price(case.model, case.contract, market, plain).stderr for market in markets]
 
-    plain = sv.MonteCarlo(paths=2**14, steps=method.steps)
-    while np.linalg.norm(errors(finer := replace(plain, paths=2 * plain.paths))) > target:
-        plain = finer
+    plain = sv.MonteCarlo(plain_paths, method.steps)
+    if (error := np.linalg.norm(errors(plain))) < target:
+        raise RuntimeError(f"Monte Carlo needs fewer paths: its error {error} is below {target}")
     seconds = best_time(lambda: errors(plain), 1) * len(SPOTS) / len(sampled)
     peer = f"MonteCarlo at each spot, {plain.paths:,} paths"
     return f"Heston {name} at 50 spots", peer, best_time(curve, 5), seconds
 
 
 def measure() -> list[Row]:
-    curves = ("down-and-out put", "down-and-out call")
-    return [*map(against_monte_carlo, curves), *map(against_quantlib, CASES)]
+    curves = [against_monte_carlo(name, paths) for name, paths in PLAIN_PATHS.items()]
+    return [*curves, *map(against_quantlib, CASES)]
 
 
 if __name__ == "__main__":

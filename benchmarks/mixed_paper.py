@@ -84,7 +84,7 @@ def figure_one() -> None:
     left, right = figure.subplots(1, 2)
 
     def draw(axes: Axes, contract: Contract, spots: np.ndarray, bridge: str, label: str) -> None:
-        method = sv.MixedPDE(1_000, STEPS, grid=48, bridge=bridge)
+        method = sv.MixedPDE(1_000, STEPS, grid=32, bridge=bridge)
         curve = sv.price(heston(), contract, sv.Market(spots, RATE), method)
         axes.plot(spots, curve.value, "-" if bridge == "exact" else "--", label=label)
 
@@ -96,12 +96,12 @@ def figure_one() -> None:
     draw(left, put, np.linspace(20, 220, 201), "exact", "MixedPDE")
     mark(left, PUT, np.linspace(30, 210, 10))
     for bridge in ("exact", "shift", "none"):
-        draw(right, KNOCK_OUT, np.linspace(70, 220, 151), bridge, f'MixedPDE, bridge="{bridge}"')
+        draw(right, KNOCK_OUT, np.linspace(70, 220, 151), bridge, f'bridge="{bridge}"')
     mark(right, KNOCK_OUT, np.linspace(75, 210, 10))
     for axes, title in ((left, "Put struck at 90"), (right, "The same, knocked out at 70")):
         axes.set(title=title, xlabel="Spot", ylabel="Price")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(frameon=False)
+        axes.legend(frameon=False, loc="upper right" if axes is left else "lower center")
     figure.savefig(FIGURE, dpi=90)
 
 

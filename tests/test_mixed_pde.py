@@ -64,7 +64,7 @@ def test_the_three_bridges_at_constant_volatility(steps, bridge):
         estimate = sv.price(
             sv.Heston(0.36, 5, 0.36, 0, rho), PAPER_PUT, sv.Market(100, 0.05), method
         )
-        assert_within(estimate, expected, slack=1e-3)
+        assert_within(estimate, expected, slack=1.5e-3)  # the table is itself a unit off
 
 
 @pytest.mark.parametrize("sigma", [0.6, 0.2, 0.02, 0.002])
@@ -98,7 +98,7 @@ def test_gradients_under_heston_match_differences_on_the_same_paths():
     x = np.array([0.06, 3.0, 0.05, 0.5, -0.4, 95.0, 0.5, 80.0, 125.0, 100.0, 0.02])
     value = jax.jit(price)
     differences = [(value(x + h) - value(x - h)) / (2 * h.sum()) for h in np.diag(1e-5 * x)]
-    np.testing.assert_allclose(jax.jit(jax.grad(price))(x), differences, rtol=5e-3)
+    np.testing.assert_allclose(jax.jit(jax.grad(price))(x), differences, rtol=1e-3, atol=3e-4)
 
 
 @pytest.mark.slow

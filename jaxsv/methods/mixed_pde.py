@@ -31,8 +31,6 @@ from jaxsv.pde.problem import Moves
 from jaxsv.simulation.chunks import Layout, chunk_paths
 from jaxsv.simulation.loop import Chunk
 
-# A path carries a row of nodes, so a chunk holds fewer paths than in the other methods.
-_NARROWER = 16
 _LEAST_DEFAULT_STEPS = 64
 _MOST_DEFAULT_NODES = 256
 
@@ -85,7 +83,9 @@ class MixedPDE(Mixed):
             return super().layout(job)
         if self._is_certain(job):
             return Layout.of(2, 2, self.sampler, antithetic=False)
-        return super().layout(job, width=chunk_paths(jax.default_backend()) // _NARROWER)
+        # A path carries a row of nodes, so a chunk holds fewer paths than in the other methods.
+        narrower = 2 ** int(np.clip(np.log2(self._solver(job).nodes) - 1, 2, 4))
+        return super().layout(job, width=chunk_paths(jax.default_backend()) // narrower)
 
     def estimate(self, job: Job) -> Run:
         contract, market, times = job.contract, job.market, job.times()
@@ -130,10 +130,10 @@ class MixedPDE(Mixed):
         certain, steps = self._is_certain(job), self.step_count(job.model, job.contract)
         if certain:
             crowding = 16  # one path can afford it, and has no sampling error to hide behind
-        elif isinstance(job.contract, TerminalPayoff) or self.bridge != "exact":
-            crowding = 8  # the price may bend in several places, or sharply
+        elif isinstance(job.contract, TerminalPayoff):
+            crowding = 8  # the price may bend in several places
         else:
-            crowding = 4 if np.size(job.market.spot) == 1 else 6
+            crowding = 4 if np.size(job.market.spot) == 1 and self.bridge == "exact" else 6
         # Nodes grow with the steps, so that a `tolerance` refines both.
         nodes = min(round(crowding * math.sqrt(max(steps, 32))), _MOST_DEFAULT_NODES)
         return Solver(self.grid or nodes, self.bridge, thorough=certain)

@@ -49,7 +49,9 @@ class Solver(NamedTuple):
         meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
         dense = functools.partial(dense_landings, count=_THOROUGH if self.thorough else _DENSE)
-        rules: list[Any] = [dense] if self.thorough else [dense, three_landings]
+        # Under the other bridges the price has a layer at the barrier that is thinner than a step.
+        all_dense = self.thorough or (self.bridge != "exact" and moves.fixing is None)
+        rules: list[Any] = [dense] if all_dense else [dense, three_landings]
         steps = [jax.checkpoint(functools.partial(self._step, problem, rule)) for rule in rules]
         kinds = jnp.where(moves.live, jnp.where(_needs_dense(moves), 1, 2), 0)
 

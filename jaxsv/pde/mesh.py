@@ -41,7 +41,7 @@ class Mesh(NamedTuple):
         return sum(lax.rsqrt((x - c) ** 2 + w**2) for c, w in self.foci) * self.density
 
     def nodes(self, count: int) -> jax.Array:
-        """The nodes, on a last axis. They move with the ends of the mesh."""
+        """The nodes, on a last axis. They are differentiable in the fields."""
         places, still = jnp.arange(count, dtype=float), lax.stop_gradient(self)
 
         def is_wide(bracket: tuple[jax.Array, jax.Array]) -> jax.Array:

@@ -17,7 +17,7 @@ _PROBES = 2048
 
 
 def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int, bridge: str) -> Mesh:
-    """The mesh before each step and after the last. Only its ends on barriers have derivatives.
+    """The mesh before each step and after the last. Only the barriers move it differentiably.
 
     It has one focus where the payoff bends and one at each barrier. A focus follows the drift and
     widens with the variance still to come, as the bend in the price does.
@@ -44,7 +44,7 @@ def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int, br
         last = len(mean)
         ends = jnp.where(moves.fixing & moves.live, jnp.arange(1, last + 1), last)
         shift, deviation = until(jnp.append(lax.cummin(ends, reverse=True), last))
-    for level, side in lax.stop_gradient(problem.barriers()):
+    for level, side in problem.barriers():
         if moves.fixing is not None:
             centres.append(level - shift)
             widths.append(_PAYOFF_WIDTH * deviation)
