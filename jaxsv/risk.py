@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import Contract
+from jaxsv.contracts.base import Contract, per_path
 from jaxsv.estimate import Estimate, pool
 from jaxsv.fields import Nodes, require_option
 from jaxsv.market import Market
@@ -20,8 +20,9 @@ from jaxsv.pricing import checked_method
 from jaxsv.random.keys import checked_key
 from jaxsv.tolerance import settled
 
-# The step of volga's differences, as a share of the typical vol.
-_VOLGA_STEP = 0.2
+# Volga's differences scale the typical vol by e to these powers. A price is far smoother in the
+# log of the vol than in the vol.
+_LOG_BUMPS = 0.2 * np.arange(-3.0, 4.0)
 
 
 class Greeks(eqx.Module):
@@ -173,26 +174,33 @@ def _second_order(position: _Position) -> tuple[Estimate, ...]:
 
 @jax.jit
 def _calmer_volga(position: _Position, pathwise: Estimate) -> Estimate:
-    """For each contract the better of the pathwise volga and a difference of five prices.
+    """For each contract the better of the pathwise volga and a difference of seven prices.
 
     Where the variance visits zero, its second derivative along a path has very heavy tails.
     """
     model = position.model
-    horizon = jnp.max(position.contract.maturities())
-    dynamics = model.dynamics(jnp.linspace(0.0, horizon, 9), None)
-    if dynamics.mean_variance is None:
-        variance = jnp.mean(
-            dynamics.variance(jax.tree.map(lambda x: jnp.asarray(x)[..., None], dynamics.initial))
-        )
-    else:
-        variance = safe_divide(jnp.sum(dynamics.mean_variance), horizon)
-    step = _VOLGA_STEP * safe_sqrt(variance)
+    vol = _typical_vol(model, jnp.max(position.contract.maturities()))
     prices = jax.lax.map(
-        lambda bump: position.replicates(model=model.bump_vol(bump)), step * np.arange(-2.0, 3.0)
+        lambda bump: position.replicates(model=model.bump_vol(bump)), vol * np.expm1(_LOG_BUMPS)
     )
-    narrow = (prices[1] - 2 * prices[2] + prices[3]) / step**2
-    wide = (prices[0] - 2 * prices[2] + prices[4]) / (2 * step) ** 2
-    differenced = pool((4 * narrow - wide) / 3)
-    truncation = jnp.abs(jnp.mean(narrow - wide, axis=0)) / 12
-    calmer = jnp.hypot(differenced.stderr, truncation) < pathwise.stderr
+    seven, five = (
+        pool(jnp.tensordot(_volga_weights(_LOG_BUMPS[part]), prices[part], 1) / vol**2)
+        for part in (slice(None), slice(1, -1))
+    )
+    differenced = Estimate(seven.value, jnp.hypot(seven.stderr, seven.value - five.value))
+    calmer = differenced.stderr < pathwise.stderr
     return jax.tree.map(lambda new, old: jnp.where(calmer, new, old), differenced, pathwise)
+
+
+def _volga_weights(nodes: np.ndarray) -> np.ndarray:
+    """The weights that give f″ − f′ at zero, which for f(log σ) is σ² ∂²f/∂σ²."""
+    powers = np.eye(len(nodes))
+    return np.linalg.solve(np.vander(nodes, increasing=True).T, 2 * powers[2] - powers[1])
+
+
+def _typical_vol(model: Model, horizon: jax.Array) -> jax.Array:
+    dynamics = model.dynamics(jnp.linspace(0.0, horizon, 9), None)
+    if dynamics.mean_variance is not None:
+        return safe_sqrt(safe_divide(jnp.sum(dynamics.mean_variance), horizon))
+    one_path = jax.tree.map(per_path, dynamics.initial)
+    return safe_sqrt(jnp.mean(dynamics.variance(one_path)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective
 
 # An error in vol below this is an exact fit.
@@ -109,7 +110,8 @@ def _step(
         return at.value / unit, at.gradient @ tangents[0] / unit
 
     value, gradient, curvature = (x / unit for x in point)
+    extra = {"curvature": curvature} if optimizer is LEVENBERG_MARQUARDT else {}
     updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, vector, value=value, grad=gradient, value_fn=loss, curvature=curvature
+        gradient, state, vector, value=value, grad=gradient, value_fn=loss, **extra
     )
     return optax.apply_updates(vector, updates), state

@@ -11,7 +11,7 @@ import optax
 
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.descent import descend
-from jaxsv.calibration.levenberg_marquardt import levenberg_marquardt
+from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes
 from jaxsv.contracts.vanilla import European
@@ -22,8 +22,6 @@ from jaxsv.models.base import Model
 from jaxsv.pricing import checked_method
 from jaxsv.random.keys import checked_key
 from jaxsv.surface import Surface
-
-_LEVENBERG_MARQUARDT = levenberg_marquardt()
 
 
 class Fit(eqx.Module):
@@ -124,7 +122,7 @@ def calibrate(
     )
     descent = descend(
         objective,
-        _LEVENBERG_MARQUARDT if optimizer is None else optimizer,
+        LEVENBERG_MARQUARDT if optimizer is None else optimizer,
         tolerance=1e-5 if simulated else 1e-8,
         max_iterations=as_count("max_iterations", limit),
         progress=progress,
@@ -161,12 +159,10 @@ def _fresh_vols(objective: Objective, vector: Real, model: Model, surface: Surfa
 def _standard_errors(point: Evaluation, quotes: int) -> np.ndarray:
     """From the Gauss-Newton matrix and the size of the remaining errors."""
     size = np.sqrt(np.diag(point.curvature), dtype=np.float64)
-    errors = np.full(len(size), np.inf)
-    (seen,) = np.nonzero(size > 0)
-    if quotes > len(size) and np.isfinite(size).all() and len(seen):
-        values, vectors = np.linalg.eigh(
-            (point.curvature / np.outer(size + (size == 0), size + (size == 0)))[np.ix_(seen, seen)]
-        )
+    errors, seen = np.full(len(size), np.inf), size > 0
+    if quotes > len(size) and np.isfinite(size).all():
+        correlation = point.curvature[np.ix_(seen, seen)] / np.outer(size[seen], size[seen])
+        values, vectors = np.linalg.eigh(correlation)
         inflation = vectors**2 @ (1 / np.maximum(values, 1e-15))
         deviation = np.sqrt(2 * point.value / (quotes - len(size)) * inflation) / size[seen]
         errors[seen] = np.where(inflation < 1e11, deviation * np.abs(point.stretch[seen]), np.inf)

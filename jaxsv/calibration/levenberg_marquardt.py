@@ -23,7 +23,7 @@ class _State(NamedTuple):
     promised: jax.Array
 
 
-def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
+def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     """Damped Gauss-Newton steps on a vector, from the best point so far.
 
     `update` takes the loss as `value` and its Gauss-Newton matrix as `curvature`. It never
@@ -52,3 +52,6 @@ def levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
         return best.params + step - params, _State(best, damping, promised)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+LEVENBERG_MARQUARDT = _levenberg_marquardt()

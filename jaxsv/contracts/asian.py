@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,13 @@ import numpy as np
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
 from jaxsv.contracts.legs import Leg, jump_of
-from jaxsv.contracts.schedule import ends_on, fixing_constraints, is_today, postponed, require_list
+from jaxsv.contracts.schedule import (
+    WithFixings,
+    ends_on,
+    fixing_constraints,
+    is_today,
+    require_list,
+)
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
 from jaxsv.market import Market
@@ -55,7 +61,7 @@ class _Response(NamedTuple):
     log_spot: Real = 0.0
 
 
-class Asian(Option):
+class Asian(WithFixings, Option):
     """Pays (A − floating × S − strike)⁺ at maturity, for an average A and the spot S then.
 
     A put pays (strike + floating × S − A)⁺. So `strike=0, floating=1, kind="put"` is the
@@ -112,15 +118,6 @@ class Asian(Option):
                 "each maturity needs a fixing of positive weight on or before it, "
                 "got maturity {maturity}, fixings {fixings} and weights {weights}",
             )
-
-    def observations(self) -> Real | None:
-        return self.fixings
-
-    def delayed(self, delay: jax.Array) -> Self:
-        later = super().delayed(delay)
-        if self.fixings is None:
-            return later
-        return later.with_numbers(fixings=postponed(self.fixings, delay))
 
     def _counted_weights(self) -> Real:
         weights = 1.0 if self.weights is None else self.weights

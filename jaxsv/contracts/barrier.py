@@ -1,7 +1,7 @@
 """Options that a touch of a barrier ends or starts."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,13 @@ import jax.numpy as jnp
 from jaxsv.contracts.base import Fold, Move, per_path, reached
 from jaxsv.contracts.corridor import Corridor, Leverage
 from jaxsv.contracts.legs import Leg, jump_of
-from jaxsv.contracts.schedule import ends_on, fixing_constraints, is_today, postponed, require_list
+from jaxsv.contracts.schedule import (
+    WithFixings,
+    ends_on,
+    fixing_constraints,
+    is_today,
+    require_list,
+)
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
 from jaxsv.market import Market
@@ -56,7 +62,7 @@ class _Survivor(NamedTuple):
     leverage: Leverage
 
 
-class Barrier(Option):
+class Barrier(WithFixings, Option):
     """A call or a put that is knocked out, or in, when the spot touches a barrier.
 
     Attributes:
@@ -95,15 +101,6 @@ class Barrier(Option):
         yield from fixing_constraints(self.fixings, self.maturity)
         if self.lower is not None and self.upper is not None:
             yield self.lower < self.upper, "lower must be below upper, got {lower} and {upper}"
-
-    def observations(self) -> Real | None:
-        return self.fixings
-
-    def delayed(self, delay: jax.Array) -> Self:
-        later = super().delayed(delay)
-        if self.fixings is None:
-            return later
-        return later.with_numbers(fixings=postponed(self.fixings, delay))
 
     def fold(self, market: Market) -> Fold:
         corridor = self._corridor(market)

@@ -14,10 +14,10 @@ from jaxsv.contracts.schedule import ends_on, is_today, require_list
 from jaxsv.fields import POSITIVE, Domain, Real, as_real, choice, is_traced, parameter
 from jaxsv.market import Market
 from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.gradients import forbid_gradient
 from jaxsv.numerics.kinks import normal_ramp
 from jaxsv.numerics.lognormal import normal_cdf
 from jaxsv.numerics.safe import tiny
-from jaxsv.simulation.gradients import forbid_gradient
 
 
 class _Scored(NamedTuple):

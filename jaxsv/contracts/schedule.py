@@ -1,12 +1,13 @@
 """Lists of dates, as the path-dependent contracts check and read them."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import Move, reached
+from jaxsv.contracts.base import Contract, Move, reached
 from jaxsv.fields import Real
 
 
@@ -33,6 +34,15 @@ def ends_on(move: Move, dates: Real) -> jax.Array:
     return reached(move.end, dates) & ~reached(move.start, dates)
 
 
-def postponed(dates: Real, delay: jax.Array) -> jax.Array:
-    """The dates `delay` later, but for today's, whose spot is already known."""
-    return dates + jnp.where(is_today(dates), 0.0, delay)
+class WithFixings(Contract):
+    """A contract with an optional list of `fixings` besides its maturity."""
+
+    def observations(self) -> Real | None:
+        return self.numbers("fixings")
+
+    def delayed(self, delay: jax.Array) -> Self:
+        later, fixings = super().delayed(delay), self.observations()
+        if fixings is None:
+            return later
+        # Today's fixing stays, since its spot is already known.
+        return later.with_numbers(fixings=fixings + jnp.where(is_today(fixings), 0.0, delay))

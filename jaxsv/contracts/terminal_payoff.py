@@ -1,22 +1,22 @@
 """A payoff that the user writes as a JAX function of the spot at maturity."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxsv.contracts.barrier import Barrier
-from jaxsv.contracts.base import Contract, Fold, per_path
-from jaxsv.contracts.schedule import fixing_constraints, postponed, require_list
+from jaxsv.contracts.base import Fold, per_path
+from jaxsv.contracts.schedule import WithFixings, fixing_constraints, require_list
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Domain, Real, as_real, choice, is_traced, parameter
 from jaxsv.market import Market
-from jaxsv.simulation.gradients import forbid_gradient
+from jaxsv.numerics.gradients import forbid_gradient
 
 
-class TerminalPayoff(Contract):
+class TerminalPayoff(WithFixings):
     """Pays what a function makes of the spot at maturity, with or without barriers.
 
     `MixedPDE` gives its price and all its greeks, and `MonteCarlo` its price.
@@ -92,15 +92,6 @@ class TerminalPayoff(Contract):
     def terms(self) -> dict[str, Real]:
         named = {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
         return super().terms() | named
-
-    def observations(self) -> Real | None:
-        return self.fixings
-
-    def delayed(self, delay: jax.Array) -> Self:
-        later = super().delayed(delay)
-        if self.fixings is None:
-            return later
-        return later.with_numbers(fixings=postponed(self.fixings, delay))
 
     def payoff(self, spots: jax.Array) -> jax.Array:
         """The amount at each spot. The parameters broadcast against all but the last axis."""

@@ -22,8 +22,8 @@ from jaxsv.methods.reduction import Sampler
 from jaxsv.methods.simulation import Job, Simulation
 from jaxsv.models.base import Model
 from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.numerics.gradients import with_derivative_of
 from jaxsv.simulation.chunks import Layout, chunk_paths
-from jaxsv.simulation.gradients import with_derivative_of
 from jaxsv.simulation.loop import Chunk
 from jaxsv.simulation.spot import SpotProcess
 

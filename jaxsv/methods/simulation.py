@@ -18,11 +18,11 @@ from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
 from jaxsv.methods.rows import Expiries
 from jaxsv.models.base import Model
+from jaxsv.numerics.gradients import sparse_jvp
 from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.chunks import Layout, mean_over_chunks
 from jaxsv.simulation.discretise import discretise, scheme_refusal
-from jaxsv.simulation.gradients import sparse_jvp
 from jaxsv.simulation.grid import Grid, plan_grid
 from jaxsv.simulation.loop import Chunk
 

@@ -37,7 +37,7 @@ class Heston(Model):
     xi: Real = parameter(0.0)
     rho: Real = parameter(-1.0, 1.0)
 
-    default_steps: ClassVar[int] = 24
+    default_steps: ClassVar[int] = 28
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Scheme,)
 
     @property

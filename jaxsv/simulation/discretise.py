@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Domain
 from jaxsv.models.base import Model
+from jaxsv.numerics.gradients import forbid_gradient
 from jaxsv.schemes.base import Scheme
-from jaxsv.simulation.gradients import forbid_gradient
 from jaxsv.simulation.grid import Grid
 
 _CORRELATION = Domain(-1.0, 1.0)
