@@ -138,10 +138,10 @@ class Steering(NamedTuple):
 
             gains = walker.gains
             if hedge is not None:
-                gain = jnp.exp(path.log_weight) * hedge.gain(normals, move, tick)
-                if steer is not None:  # the product rule, for the weighted guide
-                    before, after = jnp.exp(walker.log_ratio), jnp.exp(log_ratio)
-                    gain = after * gain + hedge.price * (after - before)
+                # The product rule, for the guide times the path's weight.
+                before = jnp.exp(walker.log_ratio + walker.path.log_weight)
+                after = jnp.exp(log_ratio + path.log_weight)
+                gain = after * hedge.gain(normals, move, tick) + hedge.price * (after - before)
                 gains += jnp.where(live, finite(gain), 0.0)
             log_spot = walker.log_spot + move.after - move.before + deviation * (own - used)
             seen = lax.stop_gradient(move._replace(before=walker.log_spot, after=log_spot))
@@ -158,8 +158,8 @@ class Steering(NamedTuple):
             return 0.0
         row = jax.tree.map(lambda x: x[0], self.importance.constants)
         state = (start.log_spot, lax.stop_gradient(start.path.factors))
-        first = jax.tree.map(lambda x: x[..., :1], state)
-        price = abs(finite(self.importance.price(row, *first, start.total)))
+        log_spot, factors = jax.tree.map(lambda x: x[..., :1], state)
+        price = abs(finite(self.importance.price(row, log_spot, factors, start.total)))
         share = jnp.clip(
             jnp.sqrt(price / (_ORDINARY_PRICE * self.unit + tiny())), _LEAST_CUSHION, 1.0
         )

@@ -55,6 +55,7 @@ def as_lognormal(
         return Lognormal(units, log_spot + ahead.carry - jnp.log(strike), ahead.first)
 
     weight, past = 0.0, 1.0
+    stretch: Real
     if contract.past_weight is not None:
         weight, past = contract.past_weight, contract.past_average / market.spot
     if contract.average == "geometric":

@@ -44,7 +44,9 @@ class Pilot(NamedTuple):
 
         def advance(path: Path, tick: Tick, noise: Noise) -> tuple[Path, Any]:
             level = level_of(path.factors)
-            path, move = process.advance(path, tick, noise._replace(normals=(*noise.normals, 0.0)))
+            path, move = process.advance(
+                path, tick, noise._replace(normals=(*noise.normals, jnp.zeros(())))
+            )
             variance = move.variance + (0.0 if move.jump is None else move.jump**2)
             rows = (level, variance, move.mean - tick.carry + move.variance / 2)
             return path, [jnp.broadcast_to(row, _PATHS) for row in rows]

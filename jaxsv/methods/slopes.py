@@ -70,7 +70,7 @@ def guide_derivatives(
     """The price, its first two derivatives in the log spot, and its gradient in the factors."""
 
     def gradient(log_spot: jax.Array) -> tuple[jax.Array, tuple[jax.Array, Any]]:
-        price, pull = jax.vjp(lambda *state: guide.price(row, *state, total), log_spot, factors)
+        price, pull = jax.vjp(lambda x, f: guide.price(row, x, f, total), log_spot, factors)
         by_spot, by_factors = pull(jnp.ones_like(price))
         return by_spot, (price, by_factors)
 

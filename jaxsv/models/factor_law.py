@@ -145,7 +145,15 @@ def step_law(terms: TwoFactors, turn: jax.Array, time: jax.Array, dt: jax.Array)
     spread = (covariance + jnp.outer(distance, distance)) * drifting
     spread += _covariance_rate(terms) * dt * inner(ends * (1 - _LAGS), ends)
     spread -= jnp.inner(mean_loading, mean_loading, precision="highest")
-    pushes = terms.diffusion * dt * jnp.stack([decay, inner(means, flat)])
+    end_push, mean_push = terms.diffusion * dt * jnp.stack([decay, inner(means, flat)])
     return StepLaw(
-        dt, jnp.exp(-rates), decay, end_loading, mean_loading, loadings[4], *pushes, spread
+        dt,
+        jnp.exp(-rates),
+        decay,
+        end_loading,
+        mean_loading,
+        loadings[4],
+        end_push,
+        mean_push,
+        spread,
     )

@@ -72,7 +72,7 @@ def exact_dynamics(terms: TwoFactors, times: jax.Array) -> Dynamics:
         # so no Sobol dimension is spent on it.
         normals = [computed_once(x) for x in (*noise.normals, noise.stream.normal(0))]
 
-        def shock(loading: jax.Array) -> jax.Array:
+        def shock(loading: jax.Array) -> Real:
             return sum(loading[k] * normal for k, normal in enumerate(normals))
 
         def decayed(decay: jax.Array) -> Factors:
