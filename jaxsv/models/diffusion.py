@@ -167,7 +167,7 @@ class Diffusion(Model):
         """
         domains = self.domains()
 
-        def moved(moves: dict[str, jax.Array], distance: Real) -> Self:
+        def moved(moves: dict[str, jax.Array], distance: Real) -> Any:
             changed = {}
             for name, move in moves.items():
                 is_scale = (domains[name].low, domains[name].high) == (0, math.inf)

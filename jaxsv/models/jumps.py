@@ -83,5 +83,5 @@ def _poisson_quantile(mean: jax.Array, uniform: jax.Array) -> jax.Array:
         log_chance += jnp.log(mean / (level + 1))
         return level + 1, below + jnp.exp(log_chance), log_chance, count + (uniform > below)
 
-    start = (jnp.zeros_like(mean), jnp.exp(-mean), -mean, jnp.zeros_like(uniform))
+    start: Any = (jnp.zeros_like(mean), jnp.exp(-mean), -mean, jnp.zeros_like(uniform))
     return lax.while_loop(unfinished, climb, start)[-1]

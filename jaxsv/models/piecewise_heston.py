@@ -45,7 +45,7 @@ class PiecewiseHeston(Model):
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
     rho: Real = parameter(-1.0, 1.0)
-    times: Any = eqx.field(static=True, metadata={"dates": True})
+    times: Any = eqx.field(static=True, metadata={"dates": True})  # type: ignore[misc]
 
     default_steps: ClassVar[int] = Heston.default_steps
     schemes: ClassVar[tuple[type[Scheme], ...]] = Heston.schemes
@@ -112,7 +112,7 @@ class PiecewiseHeston(Model):
         return (scheme or SquaredGaussian()).square_root(terms, dt)
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
-        def back(later: tuple[jax.Array, ...], period: Any) -> tuple[tuple[jax.Array, ...], None]:
+        def back(later: Any, period: Any) -> tuple[Any, None]:
             time, kappa, theta, xi, rho = period
             loading, integral = heston_step(u, time, kappa, xi, rho, later[0])
             return (loading, later[1] + kappa * theta * integral), None

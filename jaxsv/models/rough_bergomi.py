@@ -70,8 +70,10 @@ class RoughBergomi(Model):
         """
         dt, eta, lift = jnp.diff(times), self.eta, Lift.of(times, self.hurst)
         forward, instant = self._forward_variances(times)
+        # Given the increments, ∫v dt is lognormal: `push` is its log's slope in the step's normal.
         level = safe_sqrt(forward * dt) * jnp.exp(-(eta**2) * lift.past_variance / 4)
         push = eta * lift.own
+        # The mean of √v over the root of the mean of v, and the deviation of a step's `shock`.
         share = jnp.exp(-(eta**2) * (lift.unseen_variance + lift.own**2) / 8)
         spread = jnp.sqrt(mean_decay(-(push**2)))
         loading = self.rho * jnp.minimum(share * spread, 1.0)
@@ -81,14 +83,15 @@ class RoughBergomi(Model):
             lift, level, push, spread, loading, instant = constants
             deviation = level * jnp.exp(eta / 2 * lift.past_mean(factors))
             shock = normal - push / 2
-            shock *= mean_decay(-push * shock)
+            shock *= mean_decay(-push * shock)  # the lognormal less 1, over `push`
             variance = deviation**2 * (1 + push * shock)
-            driver = deviation * shock / spread
+            seen = deviation * shock / spread
+            # The variance at the node is only reported, so a price never computes it.
             end = lift.end_value(factors, normal, noise.stream.normal(0))
             now = instant * jnp.exp(eta * end - eta**2 / 2 * lift.end_variance)
             moved = Step(
                 variance,
-                loading * driver,
+                loading * seen,
                 (1 - loading**2) * variance,
                 driver=deviation * _martingale_shock(push, normal),
             )

@@ -51,6 +51,7 @@ class SchobelZhu(Model):
         ramp, root = _Ramp.of(self.kappa * dt), safe_sqrt(dt)
         decay = mean_decay(2 * ramp.rate)
 
+        # The variance of σ that the increments leave unknown: at the nodes, then over each step.
         def blur(unseen: jax.Array, step: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             after = step[0] * unseen + step[1]
             return after, (unseen, after)

@@ -100,7 +100,7 @@ class ThreeHalves(Model):
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""
         return self.with_numbers(
-            **{name: (safe_sqrt(getattr(self, name)) + bump) ** 2 for name in ("v0", "theta")}
+            v0=(jnp.sqrt(self.v0) + bump) ** 2, theta=(safe_sqrt(self.theta) + bump) ** 2
         )
 
     @classmethod

@@ -145,7 +145,7 @@ def _apply(matrix: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def _diagonal(x: jax.Array) -> jax.Array:
-    return np.eye(len(x))[:, :, None] * x
+    return x * np.eye(len(x))[:, :, None]
 
 
 def _own(slopes: jax.Array) -> jax.Array:
