@@ -312,10 +312,10 @@ def test_jumps(model, maturity):
 
 def test_says_when_it_cannot_reach_its_accuracy():
     lattice = Merton(0.0, 2.0, -0.3, 0.0)
-    with pytest.warns(UserWarning, match="4 of 4 prices"):
-        assert np.isnan(fourier(lattice, sv.European([60, 95, 100, 130], 1), sv.Market(100))).all()
-    with pytest.warns(UserWarning, match="too far"):
-        assert np.isnan(call((*INDEX, 100, 1e30, 1)))
+    with pytest.raises(ValueError, match="4 of 4 prices"):
+        fourier(lattice, sv.European([60, 95, 100, 130], 1), sv.Market(100))
+    with pytest.raises(ValueError, match="too far"):
+        call((*INDEX, 100, 1e30, 1))
 
 
 def test_refuses_a_model_without_a_characteristic_function():

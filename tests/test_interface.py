@@ -69,7 +69,7 @@ def test_imports_point_one_way():
         part = path.relative_to(ROOT / "jaxsv").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if part != "__init__" and isinstance(node, ast.ImportFrom):
-                package, *rest = node.module.split(".")
+                package, *rest = f"{node.module}.{node.names[0].name}".split(".")
                 assert package != "jaxsv" or depth[rest[0]] >= depth[part], (path, node.module)
 
 

@@ -39,7 +39,7 @@ def signature(item: Any) -> str:
         if parameter.name != "self" and not parameter.name.startswith("_")
     ]
     text = str(inspect.Signature(parameters))
-    return re.sub(r"<function (\w+) at \w+>|<(?:[\w.]+\.)?(\w+) object at \w+>", r"\1\2", text)
+    return re.sub(r"=<[^>]*>", "=...", text)
 
 
 def markdown(docstring: str) -> str:
@@ -63,7 +63,8 @@ def reference() -> str:
         for name, item in public_objects()
     )
     title = (
-        "# API reference\n\nEvery public name, from its docstring by `python -m tools.api_reference`.\n"
+        "# API reference\n\n"
+        "Every public name, from its docstring by `python -m tools.api_reference`.\n"
         "The examples assume `import jaxsv as sv` and `sv.setup()`.\n"
     )
     return "\n".join([title, *entries])

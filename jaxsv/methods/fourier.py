@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +34,7 @@ class Fourier(Method):
         E[min(S, K)] = √(FK)/π ∫₀^∞ Re[exp(−iuk) φ(u − i/2)]/(u² + 1/4) du.
 
     The quadrature adapts to φ, and all strikes of an expiry share its nodes. The error is about
-    1e-14 of √(FK) in float64. A price that the quadrature cannot resolve is NaN, with a warning.
+    1e-14 of √(FK) in float64. A price that the quadrature cannot resolve is an error; traced, NaN.
 
     >>> model = sv.Heston(v0=0.04, kappa=4, theta=0.25, xi=1, rho=-0.5)
     >>> market = sv.Market(spot=100, rate=0.01, dividend=0.02)
@@ -85,11 +84,10 @@ class Fourier(Method):
     def review(self, estimate: Estimate) -> None:
         value = concrete(estimate.value)
         if value is not None and (failed := np.isnan(value).sum()):
-            warnings.warn(
-                f"Fourier could not reach its accuracy for {failed} of {value.size} prices, which "
-                "are NaN: the strike is too far from the forward, or the characteristic function "
-                "is not finite or oscillates without decaying. Use Mixed or MonteCarlo.",
-                stacklevel=3,
+            raise ValueError(
+                f"Fourier could not reach its accuracy for {failed} of {value.size} prices: the "
+                "strike is too far from the forward, or the characteristic function is not finite "
+                "or oscillates without decaying. Use Mixed or MonteCarlo."
             )
 
 
