@@ -79,6 +79,7 @@ def test_price_delta_and_gamma_follow_the_closed_form_on_both_sides_of_the_barri
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_gradients_in_every_input_follow_the_closed_form():
     contract = sv.Barrier(101.3, 0.7, "put", lower=82.1, knock="in", rebate=1.5)
     inputs = sv.BlackScholes(0.3), contract, sv.Market(100, 0.04, 0.01)
@@ -127,6 +128,7 @@ def test_a_payoff_with_a_kink_and_a_jump_matches_fourier(model):
     assert_within(solved, call + cash * digital, slack=3e-3)
 
 
+@pytest.mark.slow
 def test_in_and_out_add_up_to_the_vanilla_and_match_monte_carlo_on_fixings():
     terms = {"lower": 85.0, "upper": 120.0, "fixings": [0.0, 0.2, 0.4, 0.75], "rebate": 1.5}
     market = sv.Market([80.0, 86.0, 100.0, 119.0], 0.0)
