@@ -104,16 +104,16 @@ def moments_at(terms: TwoFactors, time: jax.Array) -> tuple[jax.Array, jax.Array
     return distance, _covariance_rate(terms) * memory
 
 
-def best_turn(terms: TwoFactors, horizon: jax.Array) -> jax.Array:
-    """A rotation of the normals that leaves most of ∫(y + z)dt to the first, for Sobol points."""
-    fast, slow = terms.diffusion * mean_decay(terms.speed * horizon, 2)
+def _turn(terms: TwoFactors, left: jax.Array) -> jax.Array:
+    """A rotation of the normals that leaves the rest of ∫(y + z)dt to the first, for Sobol."""
+    fast, slow = terms.diffusion * mean_decay(terms.speed * left)
     along = fast + terms.correlation * slow + ridge() ** 0.5
     across = slow * jnp.sqrt(1 - terms.correlation**2 + ridge())
     cos, sin = jnp.array([along, across]) / jnp.sqrt(along**2 + across**2)
     return jnp.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
 
 
-def step_law(terms: TwoFactors, turn: jax.Array, time: jax.Array, dt: jax.Array) -> StepLaw:
+def step_law(terms: TwoFactors, horizon: jax.Array, time: jax.Array, dt: jax.Array) -> StepLaw:
     """Each random quantity is ∫kernel dB, so covariances are inner products of kernels.
 
     Quadrature gives them without the cancellation of their closed forms at small speed × dt.
@@ -136,7 +136,9 @@ def step_law(terms: TwoFactors, turn: jax.Array, time: jax.Array, dt: jax.Array)
     left -= jnp.sum(on_fast * on_fast[1], axis=1)
     on_slow = left / jnp.sqrt(jnp.maximum(left[1], 0.0) + ridge())
     loadings = jnp.stack([on_fast[:, 0], on_slow, on_fast[:, 1]], axis=1)
-    loadings = safe_sqrt(dt) * jnp.matmul(loadings, turn, precision="highest")
+    loadings = safe_sqrt(dt) * jnp.matmul(
+        loadings, _turn(terms, horizon - time), precision="highest"
+    )
     end_loading, mean_loading = terms.diffusion[:, None] * loadings[:4].reshape(2, 2, 3)
 
     distance, covariance = moments_at(terms, time)

@@ -12,7 +12,6 @@ from jaxsv.models.factor_law import (
     Factors,
     StepLaw,
     TwoFactors,
-    best_turn,
     moments_at,
     ridge,
     step_law,
@@ -60,8 +59,9 @@ def exact_dynamics(terms: TwoFactors, times: jax.Array) -> Dynamics:
     step much longer than the fast time scale thus gives the spot the effective volatility, and a
     short one is of second order.
     """
-    turn = best_turn(terms, times[-1])
-    laws = jax.vmap(lambda time, dt: step_law(terms, turn, time, dt))(times[:-1], jnp.diff(times))
+    laws = jax.vmap(lambda time, dt: step_law(terms, times[-1], time, dt))(
+        times[:-1], jnp.diff(times)
+    )
     prepare, read = (_lognormal_shares, _lognormal) if terms.vol is None else (_cubature, _general)
     prepared = jax.vmap(prepare)(laws)
     has_controls = terms.vol is None and terms.premiums == (None, None)
