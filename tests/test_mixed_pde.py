@@ -146,7 +146,9 @@ def test_in_and_out_add_up_to_the_vanilla_and_match_monte_carlo_on_fixings():
 def test_curves_stay_monotone_in_pure_transport(variance, rho):
     model = sv.Heston(variance, 2.0, variance, 2 * variance**0.5, rho)
     value, delta, _ = curves(model, sv.Barrier(100, 1.0, lower=85.5), sv.MixedPDE(1024))
-    assert np.all(value >= 0) and np.all(np.diff(value) > -1e-3) and np.all(delta > -2e-3)
+    assert value.min() >= 0
+    assert np.diff(value).min() > -1e-3
+    assert delta.min() > -2e-3
     forward = 130 * np.exp(-0.01) - 100 * np.exp(-0.05)
     assert value[-1] == pytest.approx(forward, abs=1e-3 + 50 * variance)
 

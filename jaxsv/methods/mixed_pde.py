@@ -119,7 +119,8 @@ class MixedPDE(Mixed):
         _, controlled = jax.vmap(regress, out_axes=1)(self.average(job, sample))
         if isinstance(contract, Barrier):
             # Rounding and the controls can take a worthless option just below zero.
-            controlled -= jnp.where((mean := controlled.mean(axis=0)) < 0, mean, 0.0)
+            mean, margin = controlled.mean(axis=0), 1e-6 * abs(lax.stop_gradient(controlled)).max(0)
+            controlled += jnp.where(mean < 0, margin - mean, 0.0)
         return Run(jax.vmap(rows.unpack)(controlled))
 
     def _is_certain(self, job: Job) -> bool:

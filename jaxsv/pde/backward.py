@@ -6,6 +6,7 @@ therefore need only resolve the price, which is smooth, and not the rough soluti
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,8 +22,8 @@ from jaxsv.pde.mesh import Mesh
 from jaxsv.pde.planning import plan_meshes
 from jaxsv.pde.problem import Moves, Problem
 
-# The points of a dense step, with many paths and with one.
-_DENSE, _THOROUGH = 24, 64
+# The points of a dense step: with many paths, and with one path of a single step.
+_DENSE, _THOROUGH = 24, 512
 # Up to this many steps are too long for three points, so all are dense.
 _FEW_STEPS = 8
 # The last steps are dense: three points would never smooth a kink, as in a trinomial tree.
@@ -48,7 +49,8 @@ class Solver(NamedTuple):
         """Today's value at log spots that are still alive, with shape (path, spot)."""
         meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
-        dense = functools.partial(dense_landings, count=_THOROUGH if self.thorough else _DENSE)
+        thorough = round(_THOROUGH / math.sqrt(min(len(moves.live), 64)))
+        dense = functools.partial(dense_landings, count=thorough if self.thorough else _DENSE)
         # Under the other bridges the price has a layer at the barrier that is thinner than a step.
         all_dense = self.thorough or (self.bridge != "exact" and moves.fixing is None)
         rules: list[Any] = [dense] if all_dense else [dense, three_landings]
