@@ -15,6 +15,7 @@ from jaxsv.contracts.base import reached
 from jaxsv.contracts.vanilla import Option
 from jaxsv.market import Curve, Market
 from jaxsv.numerics.safe import safe_divide
+from jaxsv.numerics.tables import in_precision
 
 # Three Gauss points are exact for every integrand here, since a is linear between knots.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -76,7 +77,7 @@ def exposure_from(contract: Option, market: Market, knots: jax.Array) -> Exposur
     a, middle = share[..., None] + slope[..., None] * elapsed, share + slope * length / 2
 
     def integral(values: jax.Array) -> jax.Array:
-        return sums_to_end(jnp.sum(values * _WEIGHTS, axis=-1) * length / 2)
+        return sums_to_end(jnp.sum(values * in_precision(_WEIGHTS), axis=-1) * length / 2)
 
     first, second, time = integral(a), integral(a**2), start[..., None] + elapsed
     first_inside = first[..., None] - elapsed * (share[..., None] + a) / 2

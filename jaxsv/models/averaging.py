@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.fields import Real
+from jaxsv.numerics.tables import in_precision
 
 # An even grid, in deviations. Unlike Gauss-Hermite nodes it copes with a kink in the function.
 _NODES, _SPACING = np.linspace(-12.0, 12.0, 1201, retstep=True)
@@ -34,7 +35,7 @@ class Groups(NamedTuple):
 
 def normal_average(function: Callable[[Real], jax.Array]) -> jax.Array:
     """The mean of a function of a standard normal."""
-    return jnp.sum(_WEIGHTS * function(_NODES))
+    return jnp.sum(in_precision(_WEIGHTS) * function(in_precision(_NODES)))
 
 
 def poisson_average(
@@ -44,8 +45,12 @@ def poisson_average(
 
     By parts it is minus the covariance of the source with an antiderivative of the function.
     """
-    ends, middles = function(_NODES), function(_NODES[1:] - _SPACING / 2)
+    ends, middles = function(in_precision(_NODES)), function(_NODES[1:] - _SPACING / 2)
     simpson = (ends[:-1] + 4 * middles + ends[1:]) * _SPACING / 6
     antiderivative = jnp.cumsum(jnp.append(0.0, simpson))
     antiderivative -= antiderivative[len(_NODES) // 2]
-    return -jnp.sum(_WEIGHTS * antiderivative * (source(_NODES) - normal_average(source)))
+    return -jnp.sum(
+        in_precision(_WEIGHTS)
+        * antiderivative
+        * (source(in_precision(_NODES)) - normal_average(source))
+    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsv.fields import Real
 from jaxsv.numerics.safe import mean_decay, safe_sqrt
+from jaxsv.numerics.tables import in_precision
 
 OfFactors: TypeAlias = Callable[[jax.Array, jax.Array], Real]
 
@@ -119,12 +120,14 @@ def step_law(terms: TwoFactors, horizon: jax.Array, time: jax.Array, dt: jax.Arr
     Quadrature gives them without the cancellation of their closed forms at small speed × dt.
     """
 
-    def inner(first: Real, second: Real) -> jax.Array:
-        return jnp.inner(first * _LAG_WEIGHTS, second, precision="highest")
+    lags, weights = in_precision(_LAGS), in_precision(_LAG_WEIGHTS)
 
-    rates, flat = terms.speed * dt, np.ones_like(_LAGS)
-    ends = jnp.exp(-rates[:, None] * _LAGS)
-    means = _LAGS * mean_decay(rates[:, None] * _LAGS)
+    def inner(first: Real, second: Real) -> jax.Array:
+        return jnp.inner(first * weights, second, precision="highest")
+
+    rates, flat = terms.speed * dt, np.ones_like(lags)
+    ends = jnp.exp(-rates[:, None] * lags)
+    means = lags * mean_decay(rates[:, None] * lags)
 
     # Two normals span the fast factor's increment of B, end and average. A third ends the slow one.
     bend = means[0] - inner(means[0], flat)
@@ -145,7 +148,7 @@ def step_law(terms: TwoFactors, horizon: jax.Array, time: jax.Array, dt: jax.Arr
     decay = inner(ends, flat)
     drifting = inner(ends - decay[:, None], ends - decay[:, None])
     spread = (covariance + jnp.outer(distance, distance)) * drifting
-    spread += _covariance_rate(terms) * dt * inner(ends * (1 - _LAGS), ends)
+    spread += _covariance_rate(terms) * dt * inner(ends * (1 - lags), ends)
     spread -= jnp.inner(mean_loading, mean_loading, precision="highest")
     end_push, mean_push = terms.diffusion * dt * jnp.stack([decay, inner(means, flat)])
     return StepLaw(

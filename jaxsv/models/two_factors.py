@@ -18,6 +18,7 @@ from jaxsv.models.factor_law import (
 )
 from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.numerics.tables import in_precision
 
 # A product rule for two standard normals: five points for the fast factor, three for the slow.
 _rules = [np.polynomial.hermite_e.hermegauss(points) for points in (5, 3)]
@@ -144,7 +145,7 @@ def _cubature(law: StepLaw) -> tuple[StepLaw, jax.Array, jax.Array]:
     offsets = jnp.stack([fast * _POINTS[0], cross * _POINTS[0] + slow * _POINTS[1]])
     along_y, along_z = jnp.sum(law.mean_loading * law.spot_loading, axis=1)
     score = along_y / fast * _POINTS[0] + (along_z - cross * along_y / fast) / slow * _POINTS[1]
-    return law, offsets, _POINT_WEIGHTS * score
+    return law, offsets, in_precision(_POINT_WEIGHTS) * score
 
 
 def _general(terms: TwoFactors, mean: Factors, cubature: Any) -> tuple[jax.Array, ...]:
@@ -152,7 +153,9 @@ def _general(terms: TwoFactors, mean: Factors, cubature: Any) -> tuple[jax.Array
     vols = terms.vol_at(
         *(jnp.add.outer(offset, x) for offset, x in zip(offsets, mean, strict=True))
     )
-    vol, ito = jnp.tensordot(jnp.stack([_POINT_WEIGHTS, ito_weights]), vols, 1, precision="highest")
+    vol, ito = jnp.tensordot(
+        jnp.stack([in_precision(_POINT_WEIGHTS), ito_weights]), vols, 1, precision="highest"
+    )
     return _spot_terms(
-        law, vol, jnp.tensordot(_POINT_WEIGHTS, vols**2, 1, precision="highest"), ito
+        law, vol, jnp.tensordot(in_precision(_POINT_WEIGHTS), vols**2, 1, precision="highest"), ito
     )
