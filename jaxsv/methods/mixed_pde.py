@@ -33,6 +33,8 @@ from jaxsv.simulation.loop import Chunk
 
 _LEAST_DEFAULT_STEPS = 64
 _MOST_DEFAULT_NODES = 256
+# As in `Mixed`. Paths that seldom reach the controls' tails would bias the regression.
+_STRETCH = 0.5
 
 
 class MixedPDE(Mixed):
@@ -102,6 +104,10 @@ class MixedPDE(Mixed):
         singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, job.plan.grid.expiry_of))
 
         def sample(chunk: Chunk) -> Any:
+            log_weight: Any = 0.0
+            if dynamics.noises:
+                chunk = chunk._replace(stretch=1 + _STRETCH / math.sqrt(dynamics.noises))
+                log_weight = chunk.log_weight(dynamics.noises)
             paths = VolatilityPaths.of(dynamics, chunk)
 
             def price(row: Any) -> tuple[jax.Array, ...]:
@@ -110,6 +116,7 @@ class MixedPDE(Mixed):
                 discount = market.discount(single.maturity)
                 values = path_values(single, spots, discount, watched_today, moves, solver).T
                 totals = _totals(paths.steps, moves)
+                totals = totals._replace(log_weight=totals.log_weight + log_weight)
                 values = values if (weight := totals.weight()) is None else values * weight
                 (controls,) = path_controls(totals, dynamics, chunk, expiry[None])
                 return regression_sums(values, controls, chunk.layout)
