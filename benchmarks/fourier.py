@@ -1,10 +1,6 @@
-"""Fourier prices and implied vols beside QuantLib's.
-
-taskset -c 0 python -m benchmarks.fourier
-"""
+"""Fourier prices and implied vols beside QuantLib's."""
 
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,39 +9,13 @@ import numpy as np
 import QuantLib as ql
 
 import jaxsv as sv
+from benchmarks.common import CASES, Row, best_time
+from benchmarks.peers import quantlib_call, quantlib_process
 
-# The job, the peer, our seconds and the peer's seconds.
-Row = tuple[str, str, float, float]
-
-SPOT, RATE, ACCURACY = 100.0, 0.02, 1e-8
-DAYS = (30, 61, 91, 182, 273, 365, 547, 730, 1095, 1825)
+SPOT, ACCURACY = 100.0, 1e-8
+MARKET = sv.Market(SPOT, 0.02)
+MATURITIES = np.array([1, 2, 3, 6, 9, 12, 18, 24, 36, 60]) / 12
 STRIKES = np.linspace(60.0, 150.0, 50)
-MODELS = {
-    "paper": (0.36, 5.0, 0.36, 0.2, -0.5),
-    "index": (0.02, 2.5, 0.05, 1.1, -0.72),
-    "hard": (0.04, 0.5, 0.04, 1.0, -0.9),
-}
-TODAY = ql.Date(2, 1, 2025)
-
-
-def best_time(job: Callable[[], Any], repeats: int) -> float:
-    """The shortest of several runs, after one to warm up."""
-    seconds = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(job())
-        seconds.append(time.perf_counter() - start)
-    return min(seconds[1:])
-
-
-def quantlib_model(parameters: tuple[float, ...]) -> ql.HestonModel:
-    ql.Settings.instance().evaluationDate = TODAY
-    rate, dividend = (
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, level, ql.Actual365Fixed()))
-        for level in (RATE, 0.0)
-    )
-    spot = ql.QuoteHandle(ql.SimpleQuote(SPOT))
-    return ql.HestonModel(ql.HestonProcess(rate, dividend, spot, *parameters))
 
 
 def engine_families(model: ql.HestonModel) -> Iterator[list[tuple[str, Callable[[], Any]]]]:
@@ -73,17 +43,11 @@ def reprice(options: list[ql.VanillaOption], engine: Any) -> np.ndarray:
     return np.array([option.NPV() for option in options])
 
 
-def fastest_engine(parameters: tuple[float, ...], exact: np.ndarray) -> tuple[float, str]:
+def fastest_engine(model: sv.Heston, exact: np.ndarray) -> tuple[float, str]:
     """The seconds and name of the quickest engine whose every price is within the accuracy."""
-    options = [
-        ql.VanillaOption(
-            ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(TODAY + days)
-        )
-        for days in DAYS
-        for strike in STRIKES
-    ]
+    options = [quantlib_call(strike, maturity) for maturity in MATURITIES for strike in STRIKES]
     timings = []
-    for family in engine_families(quantlib_model(parameters)):
+    for family in engine_families(ql.HestonModel(quantlib_process(model, MARKET))):
         for name, make in family:
             engine = make()
             if np.abs(reprice(options, engine) - exact.ravel()).max() <= ACCURACY * SPOT:
@@ -93,13 +57,12 @@ def fastest_engine(parameters: tuple[float, ...], exact: np.ndarray) -> tuple[fl
 
 
 def option_grid(case: str) -> Row:
-    model, market = sv.Heston(*MODELS[case]), sv.Market(SPOT, RATE)
-    calls = sv.European(STRIKES, np.array(DAYS)[:, None] / 365)
+    model, calls = CASES[case][0], sv.European(STRIKES, MATURITIES[:, None])
 
     def ours() -> jax.Array:
-        return sv.price(model, calls, market, sv.Fourier()).value
+        return sv.price(model, calls, MARKET, sv.Fourier()).value
 
-    peer_seconds, engine = fastest_engine(MODELS[case], np.asarray(ours()))
+    peer_seconds, engine = fastest_engine(model, np.asarray(ours()))
     return f"Fourier, 500 options, {case}", f"QuantLib {engine}", best_time(ours, 200), peer_seconds
 
 
@@ -122,10 +85,4 @@ def implied_vols(quotes: int = 10**6, peer_quotes: int = 20_000) -> Row:
 
 
 def measure() -> list[Row]:
-    return [*map(option_grid, MODELS), implied_vols()]
-
-
-if __name__ == "__main__":
-    sv.setup()
-    for job, peer, ours, theirs in measure():
-        print(f"{job}: {ours:.3g} s; {peer}: {theirs:.3g} s; {theirs / ours:.1f} times")
+    return [*map(option_grid, CASES), implied_vols()]

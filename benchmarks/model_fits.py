@@ -4,19 +4,17 @@ python -m benchmarks.model_fits SPX_FILE DAX_FILE
 """
 
 import argparse
-import re
-import time
 from pathlib import Path
 
 import jax
 
 import jaxsv as sv
+from benchmarks.common import timed, write_section
 from jaxsv.io import catalogue
 from jaxsv.methods.base import Method
 from jaxsv.models.base import Model
 
 MODELS = tuple(catalogue.MODELS.values())
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "models.md"
 DAX_SPOT = 4468.17
 
 
@@ -30,9 +28,7 @@ def read_surfaces(spx: Path, dax: Path) -> dict[str, sv.Surface]:
 def fit_cells(kind: type[Model], surface: sv.Surface, method: Method) -> list[str]:
     """The error in vol points, and the seconds from a cold start, compilation included."""
     jax.clear_caches()
-    start = time.perf_counter()
-    fit = sv.calibrate(kind, surface, method)
-    seconds = time.perf_counter() - start
+    fit, seconds = timed(lambda: sv.calibrate(kind, surface, method))
     return [f"{100 * fit.rmse:.3f}{'' if fit.converged else ' (not converged)'}", f"{seconds:.0f}"]
 
 
@@ -56,9 +52,7 @@ def main() -> None:
         for method in [sv.Fourier()] * hasattr(kind, "log_characteristic") + [sv.Mixed()]:
             cells = [cell for each in surfaces.values() for cell in fit_cells(kind, each, method)]
             add_row([f"`{kind.__name__}`", f"`{type(method).__name__}`", *cells])
-    table = "\n".join(["<!-- fits -->", *lines, "<!-- /fits -->"])
-    page = re.sub(r"(?s)<!-- fits -->.*<!-- /fits -->", table, PAGE.read_text(encoding="utf-8"))
-    PAGE.write_text(page, encoding="utf-8")
+    write_section("models.md", "fits", "\n".join(lines))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,4 @@
-"""The time of one step of one path, beside QuantLib, NumPy and plain JAX.
-
-taskset -c 0 python -m benchmarks.steps
-"""
+"""The time of one step of one path, beside QuantLib, NumPy and plain JAX."""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import QuantLib as ql
 from jax.scipy.special import ndtr
 
 import jaxsv as sv
-from benchmarks.fourier import MODELS, RATE, SPOT, Row, best_time
-from jaxsv.methods.base import Method
+from benchmarks.common import CASES, Row, best_time
+from benchmarks.peers import quantlib_simulation
 from jaxsv.schemes import QE, AlmostExact
 
 PATHS, STEPS, REPEATS = 2**16, 64, 5
@@ -26,24 +22,9 @@ def _per_step(job: Callable[..., Any], *arguments: Any, paths: int = PATHS) -> f
     return best_time(functools.partial(job, *arguments), REPEATS) / (paths * STEPS)
 
 
-def _price(method: Method) -> sv.Estimate:
-    model = sv.Heston(*MODELS["index"])
-    return sv.price(model, sv.European(SPOT, 1.0), sv.Market(SPOT, RATE), method)
-
-
-def _quantlib_qe() -> float:
-    today = ql.Settings.instance().evaluationDate
-    curves = [
-        ql.YieldTermStructureHandle(ql.FlatForward(today, level, ql.Actual365Fixed()))
-        for level in (RATE, 0.0)
-    ]
-    scheme = ql.HestonProcess.QuadraticExponentialMartingale
-    process = ql.HestonProcess(*curves, ql.makeQuoteHandle(SPOT), *MODELS["index"], scheme)
-    payoff = ql.PlainVanillaPayoff(ql.Option.Call, SPOT)
-    option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 365))
-    settings = {"timeSteps": STEPS, "requiredSamples": PEER_PATHS, "seed": 1}
-    option.setPricingEngine(ql.MCEuropeanHestonEngine(process, "pseudorandom", **settings))
-    return option.NPV()
+def _terms(case: str) -> list[float]:
+    """v0, κ, θ and ξ."""
+    return jax.tree.leaves(CASES[case][0])[:4]
 
 
 def _exact(*terms: float) -> jax.Array:
@@ -79,21 +60,13 @@ def _plain_jax_qe(v0: float, kappa: float, theta: float, xi: float) -> jax.Array
 
 def measure() -> list[Row]:
     """Seconds for one step of one path."""
-    ours = _per_step(_price, sv.MonteCarlo(PATHS, STEPS, QE(), "pseudo"))
-    peer = _per_step(_quantlib_qe, paths=PEER_PATHS)
+    ours = _per_step(sv.price, *CASES["index"], sv.MonteCarlo(PATHS, STEPS, QE(), "pseudo"))
+    peer = _per_step(quantlib_simulation, CASES["index"], PEER_PATHS, 0, STEPS, paths=PEER_PATHS)
     rows = [("QE step, spot and variance", "QuantLib", ours, peer)]
     for case in ("hard", "paper"):
-        _, kappa, theta, xi = terms = MODELS[case][:4]
+        _, kappa, theta, xi = terms = _terms(case)
         job = f"Exact variance step, {4 * kappa * theta / xi**2:g} degrees of freedom"
         rows.append((job, "NumPy", _per_step(_exact, *terms), _per_step(_numpy_exact, *terms)))
-    ours = _per_step(_price, sv.Mixed(PATHS, STEPS, sampler="pseudo"))
-    peer = _per_step(_plain_jax_qe, *MODELS["index"][:4])
+    ours = _per_step(sv.price, *CASES["index"], sv.Mixed(PATHS, STEPS))
+    peer = _per_step(_plain_jax_qe, *_terms("index"))
     return [*rows, ("Default variance step", "QE in plain JAX", ours, peer)]
-
-
-if __name__ == "__main__":
-    sv.setup(devices=1)
-    for job, peer, ours, theirs in measure():
-        print(
-            f"{job}: {1e9 * ours:.1f} ns; {peer} {1e9 * theirs:.1f} ns, {theirs / ours:.1f} times"
-        )

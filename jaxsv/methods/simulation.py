@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsv.contracts.base import Contract
+from jaxsv.contracts.base import Contract, reached
 from jaxsv.dynamics import Dynamics
 from jaxsv.estimate import Estimate
 from jaxsv.fields import POSITIVE, Real, as_real, choice, concrete, count
@@ -143,10 +143,22 @@ def _with_own_maturities(method: Simulation, job: Job) -> Run:
         if type(tangents[0]) is SymbolicZero:
             return sparse_jvp(at, primals, tangents)
         maturity, job = primals
-        run, slope = jax.jvp(lambda t: at(t, job), (maturity,), (jnp.ones_like(maturity),))
-        rest = sparse_jvp(lambda job: at(maturity, job), (job,), tangents[1:])[1]
-        return run, replace(rest, replicates=rest.replicates + slope.replicates * tangents[0])
+
+        def slope_in(group: jax.Array) -> jax.Array:
+            return group * jax.jvp(lambda t: at(t, job).replicates, (maturity,), (group,))[1]
+
+        slope = jax.vmap(slope_in)(_free_groups(maturity, job.model.breakpoints())).sum(axis=0)
+        run, rest = sparse_jvp(lambda job: at(maturity, job), (job,), tangents[1:])
+        return run, replace(rest, replicates=rest.replicates + slope * tangents[0])
 
     function = jax.custom_jvp(at)
     function.defjvp(rule, symbolic_zeros=True)
     return function(jnp.asarray(job.contract.maturities()), job)
+
+
+def _free_groups(maturity: jax.Array, breakpoints: Real | None) -> jax.Array:
+    """Masks of maturities that can move together. One on a breakpoint drags it, so moves alone."""
+    changes = np.zeros(0) if breakpoints is None else breakpoints
+    changes = changes.reshape(-1, *[1] * maturity.ndim)
+    on_change = reached(maturity, changes) & reached(changes, maturity)
+    return jnp.concatenate([~on_change.any(axis=0)[None], on_change]).astype(float)
