@@ -22,6 +22,7 @@ from jaxsv.methods.reduction import Sampler
 from jaxsv.methods.simulation import Job, Simulation
 from jaxsv.models.base import Model
 from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.models.multiscale import Multiscale
 from jaxsv.numerics.gradients import with_derivative_of
 from jaxsv.simulation.chunks import Layout, chunk_paths
 from jaxsv.simulation.loop import Chunk
@@ -127,4 +128,6 @@ def best_monte_carlo(model: Model, contract: Contract, market: Market | None = N
     shape = broadcast_shape(**contract.terms()) if market is None else contract.shape(market)
     if math.prod(shape) > _MOST_GUIDED:
         return MonteCarlo()
-    return MonteCarlo(control=MartingaleControl())
+    # A lognormal volatility has heavy tails, which no hedge removes and only more paths dilute.
+    paths = 2**16 if isinstance(model, Multiscale) else MonteCarlo().paths
+    return MonteCarlo(paths=paths, control=MartingaleControl())
