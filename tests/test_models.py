@@ -391,3 +391,11 @@ class TestDiffusion:
             Unfinished()
         with pytest.raises(ValueError, match=r"Short.drift must return .* 2 factors, got 1"):
             sv.price(Short(0.0, 0.0, 0.0), CALLS, MARKET)
+
+
+def test_fourier_refuses_a_lattice_of_bates_jumps_that_the_diffusion_does_not_blur():
+    call, market = sv.European(100, 1.0), sv.Market(100)
+    blurred = sv.Bates(0.09, 2, 0.09, 0.1, 0, jump_intensity=30, jump_mean=-0.1, jump_std=0.001)
+    assert_within(sv.price(blurred, call, market, sv.Mixed()), sv.price(blurred, call, market))
+    with pytest.raises(ValueError, match="could not reach its accuracy"):
+        sv.price(blurred.with_numbers(v0=np.float64(1e-4), theta=np.float64(1e-4)), call, market)

@@ -59,7 +59,21 @@ class Bates(Model):
         return self._jumps().added_to(diffusion, jnp.diff(times), weighted=False)
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
-        return self._heston().log_characteristic(u, maturity) + maturity * self._jumps().exponent(u)
+        exponent = self._heston().log_characteristic(u, maturity)
+        exponent += maturity * self._jumps().exponent(u)
+        return exponent * jnp.where(self._has_narrow_peaks(maturity), jnp.nan, 1.0)
+
+    def _has_narrow_peaks(self, maturity: Real) -> jax.Array:
+        """Whether many jumps of nearly one size revive the characteristic function after a gap.
+
+        A quadrature could miss those peaks, so NaN takes the place of a plausible wrong price.
+        """
+        model, maturity = jax.lax.stop_gradient((self, maturity))
+        size = jnp.abs(model.jump_mean)
+        lattice = (model.jump_intensity * maturity > 15) & (model.jump_std < size / 10)
+        peak = jnp.full(jnp.shape(maturity), 2 * jnp.pi / jnp.maximum(size, 1e-6) - 0.5j)
+        blur = model.jump_intensity * maturity * jnp.expm1(-((model.jump_std * peak.real) ** 2) / 2)
+        return lattice & (model._heston().log_characteristic(peak, maturity).real + blur > -25)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together, and leaves the jumps."""
