@@ -169,7 +169,7 @@ def _second_order(position: _Position) -> tuple[Estimate, ...]:
 
         return jax.jvp(slope, (jnp.zeros(2),), (second,))[1]
 
-    return tuple(map(pool, jax.vmap(along)(np.eye(2)[[0, 0, 1]], np.eye(2)[[0, 1, 1]])))
+    return tuple(map(pool, jax.vmap(along)(*jnp.eye(2)[np.array([[0, 0, 1], [0, 1, 1]])])))
 
 
 @jax.jit

@@ -37,7 +37,7 @@ class Surface(Checked):
     strike: Real = parameter(0.0, strict=True)
     maturity: Real = parameter(0.0, strict=True)
     vol: Real = parameter(0.0, strict=True)
-    market: Market = eqx.field()
+    market: Market = eqx.field()  # type: ignore[misc]
     bid: Real = parameter(0.0, default=None)
     ask: Real = parameter(0.0, default=None)
     notes: tuple[str, ...] = eqx.field(static=True, default=())

@@ -172,8 +172,10 @@ class _Ladder:
 
     def _estimate(self) -> Estimate:
         top = self.rungs[-1]
-        arrays = jax.device_put((top.value, top.stderr, self._bias(), top.effective_paths))
-        return Estimate(*arrays, paths=top.chunks * self.width, steps=top.steps)
+        value, stderr, bias, effective = jax.device_put(
+            (top.value, top.stderr, self._bias(), top.effective_paths)
+        )
+        return Estimate(value, stderr, bias, effective, top.chunks * self.width, top.steps)
 
     def _afford(self, work: float) -> None:
         if self.work + work > self.budget:

@@ -113,7 +113,7 @@ def calibrate(
         raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")
 
     coordinates, weights = Coordinates.of(start, fixed), quote_weights(surface, weights)
-    unknowns, knowns = len(coordinates.start()), np.count_nonzero(weights)
+    unknowns, knowns = len(coordinates.start()), int(np.count_nonzero(weights))
     if knowns < unknowns:
         raise ValueError(f"{knowns} quotes cannot determine {unknowns} parameters: fix some")
     quotes = Quotes.of(surface, start, method, thin=simulated)

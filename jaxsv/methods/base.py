@@ -31,8 +31,10 @@ class Run(eqx.Module):
     steps: int | None = eqx.field(static=True, default=None)
 
     def estimate(self) -> Estimate:
-        extras = {"effective_paths": self.effective_paths, "paths": self.paths, "steps": self.steps}
-        return replace(pool(self.replicates), **extras)
+        pooled = pool(self.replicates)
+        return replace(
+            pooled, effective_paths=self.effective_paths, paths=self.paths, steps=self.steps
+        )
 
 
 class Method(Checked):

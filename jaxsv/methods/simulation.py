@@ -77,7 +77,7 @@ class Simulation(Method):
         if self.tolerance is not None:
             POSITIVE.require(f"{name}.tolerance", as_real(f"{name}.tolerance", self.tolerance))
 
-    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         return scheme_refusal(model, self.scheme)
 
     def step_count(self, model: Model, contract: Contract) -> int:

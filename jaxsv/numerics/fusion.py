@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxsv.fields import Real
 
-def computed_once(x: jax.Array) -> jax.Array:
+
+def computed_once(x: Real) -> jax.Array:
     """x itself, stored in memory, and its tangents and cotangents likewise."""
     return _stored.bind(x)
 

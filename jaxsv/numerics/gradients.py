@@ -43,6 +43,8 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
     moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
 
     def of_moved(values: dict[int, Any]) -> Any:
-        return function(*structure.unflatten(values.get(i, x) for i, x in enumerate(leaves)))
+        return function(
+            *jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moved, ({i: leaves[i] for i in moved},), (moved,))

@@ -44,7 +44,7 @@ class Chunk(NamedTuple):
         """The log of the likelihood ratio that undoes `stretch`."""
         # The compiler shares these draws with those of `walk`.
         first = self._leading_normals(noises)[0].reshape(noises, -1)
-        return noises * math.log(self.stretch) - (self.stretch**2 - 1) / 2 * sum(first**2)
+        return noises * math.log(self.stretch) - (self.stretch**2 - 1) / 2 * (first**2).sum(axis=0)
 
     def spread(self, state: Any) -> Any:
         """A state that is the same on all paths, with a last axis for them."""
@@ -64,7 +64,7 @@ class Chunk(NamedTuple):
         lanes = jnp.arange(layout.width, dtype=jnp.uint32)
         numbers = self.number * np.uint32(layout.width) + lanes
         own = mix(numbers ^ self.seeds[0])
-        shared, sign = own, 1.0
+        shared, sign = own, jnp.ones(())
         if layout.antithetic:
             is_mirror = numbers // layout.replicates % 2
             shared = mix((numbers - is_mirror * layout.replicates) ^ self.seeds[0])
