@@ -59,7 +59,7 @@ CASES = {
         sv.Barrier(100, 1, upper=135),
         0.05,
         9.1617,
-        sv.MixedPDE(paths=8192, steps=22, grid=20),
+        sv.MixedPDE(paths=8192, steps=64, grid=32),
         (70, 500, 100, 0),
     ),
     "double knock-out call": Case(
