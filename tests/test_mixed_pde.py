@@ -120,7 +120,7 @@ def test_the_error_falls_faster_than_the_square_of_the_grid():
 def test_a_payoff_with_a_kink_and_a_jump_matches_fourier(model):
     strike, cash, maturity = np.array([[93.0], [104.0]]), np.array([[0.0], [5.0]]), [[1.0], [0.25]]
     market = sv.Market(SPOTS[10::10], 0.05, 0.01)
-    solved = sv.price(model, gap_calls(strike, cash, maturity), market, sv.MixedPDE(1024, 48))
+    solved = sv.price(model, gap_calls(strike, cash, maturity), market, sv.MixedPDE(1024))
     call, digital = (
         sv.price(model, kind(strike, maturity), market, sv.Fourier()).value
         for kind in (sv.European, sv.Digital)
