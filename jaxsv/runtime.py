@@ -18,7 +18,9 @@ def setup(*, float64: bool = True, devices: int | None = None) -> None:
         float64: False keeps JAX's float32.
         devices: The number of CPU devices, in place of the number of cores.
     """
-    jax.config.update("jax_enable_x64", float64)
+    if jax.config.values["jax_enable_x64"] != float64:
+        jax.config.update("jax_enable_x64", float64)
+        jax.clear_caches()  # JAX would keep the old precision for constants that it has seen
     if devices is None:
         flags = os.environ.get("XLA_FLAGS", "")
         if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:

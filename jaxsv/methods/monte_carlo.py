@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate
-from jaxsv.fields import broadcast_shape, choice, concrete
+from jaxsv.fields import choice, concrete
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.geometric_control import GeometricControl
@@ -72,7 +72,7 @@ class MonteCarlo(Simulation):
                 f"got {self.control!r}"
             )
 
-    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         return (
             (self.control.refusal(contract) if self.control else None)
             or guide_refusal(self.importance, contract)
@@ -119,14 +119,13 @@ class MonteCarlo(Simulation):
         return Run(self.average(job, sample))
 
 
-def best_monte_carlo(model: Model, contract: Contract, market: Market | None = None) -> MonteCarlo:
+def best_monte_carlo(model: Model, contract: Contract, market: Market) -> MonteCarlo:
     """The variance reduction that reaches a given error soonest, where one pays."""
     if type(contract) is not Asian:
         return MonteCarlo()
     if type(model) is BlackScholes and contract.average == "arithmetic":
         return MonteCarlo(control=GeometricControl())
-    shape = broadcast_shape(**contract.terms()) if market is None else contract.shape(market)
-    if math.prod(shape) > _MOST_GUIDED:
+    if math.prod(contract.shape(market)) > _MOST_GUIDED:
         return MonteCarlo()
     # A lognormal volatility has heavy tails, which no hedge removes and only more paths dilute.
     paths = 2**16 if isinstance(model, Multiscale) else MonteCarlo().paths

@@ -42,7 +42,7 @@ class Perturbation(Method):
 
     order: int = choice(1, 0)
 
-    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         if not isinstance(model, Multiscale):
             return "it expands the Multiscale model"
         if isinstance(contract, Asian) and contract.average == "geometric":
