@@ -1,5 +1,6 @@
 """Cases, reference values and assertions that several test files share."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -18,6 +19,16 @@ CASES = {
     "index": (sv.Heston(0.02, 2.5, 0.05, 1.1, -0.72), sv.European(100, 1), sv.Market(100, 0.02)),
     "hard": (sv.Heston(0.04, 0.5, 0.04, 1, -0.9), sv.European(100, 1), sv.Market(100, 0.1)),
 }
+
+
+@contextlib.contextmanager
+def float32():
+    """Inside, JAX works in float32."""
+    sv.setup(float64=False)
+    try:
+        yield
+    finally:
+        sv.setup()
 
 
 def references(models, contracts):

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+from support import float32
 
 import jaxsv as sv
 from jaxsv.numerics.black import black_price
@@ -176,7 +177,7 @@ def test_float32():
     strike, vol = strike.astype(np.float32), np.minimum(vol, 3).astype(np.float32)
     exact = np.asarray(sv.black(100, strike, 1, vol))
     normal = exact > 1e-30
-    with jax.enable_x64(False):
+    with float32():
         price = np.asarray(sv.black(100, strike, 1, vol))
         recovered = np.asarray(sv.implied_vol(exact, 100, strike, 1))
     assert price.dtype == recovered.dtype == np.float32

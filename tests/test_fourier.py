@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from scipy import integrate, stats
-from support import build, references
+from support import build, float32, references
 
 import jaxsv as sv
 from jaxsv.fields import Real, parameter
@@ -327,7 +327,7 @@ def test_float32():
     for parameters, days, strikes in sweep(60):
         inputs = sv.Heston(*parameters), sv.European(strikes, days / 365), sv.Market(100)
         exact = np.asarray(fourier(*inputs))
-        with jax.enable_x64(False):
+        with float32():
             single = np.asarray(fourier(*inputs))
         assert single.dtype == np.float32
         assert np.all(abs(single - exact) < 2e-6 * np.sqrt(100 * np.maximum(strikes, 100)))

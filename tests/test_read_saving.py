@@ -6,7 +6,6 @@ import random
 import re
 import traceback
 
-import jax
 import numpy as np
 import openpyxl
 import pytest
@@ -25,6 +24,7 @@ from market_samples import (
     sides_of,
     true_vol,
 )
+from support import float32
 
 import jaxsv as sv
 from jaxsv.io import sheets
@@ -262,6 +262,6 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(layout):
 
 def test_float32_costs_the_reader_no_digits():
     precise = read(rows_of("T|K|cp|price", "{q.years}|{q.strike}|{q.kind}|{q.mid}", QUOTES))
-    with jax.enable_x64(False):
+    with float32():
         single = read(rows_of("T|K|cp|price", "{q.years}|{q.strike}|{q.kind}|{q.mid}", QUOTES))
     np.testing.assert_array_equal(single.vol, precise.vol)

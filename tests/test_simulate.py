@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_within
+from support import assert_within, float32
 
 import jaxsv as sv
 from jaxsv.estimate import pool
@@ -169,7 +169,7 @@ def test_an_unsound_derivative_raises(model):
 
 
 def test_float32():
-    with jax.enable_x64(False):
+    with float32():
         narrow = sv.simulate(HESTON, MARKET, TIMES, PATHS).spot
     assert narrow.dtype == np.float32
     np.testing.assert_allclose(narrow, sv.simulate(HESTON, MARKET, TIMES, PATHS).spot, rtol=2e-3)
