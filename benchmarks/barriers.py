@@ -1,7 +1,4 @@
-"""`MixedPDE` at equal error beside plain Monte Carlo and QuantLib's finite differences.
-
-taskset -c 0 python -m benchmarks.barriers
-"""
+"""`MixedPDE` at equal error beside plain Monte Carlo and QuantLib's finite differences."""
 
 import functools
 from typing import NamedTuple
@@ -11,7 +8,8 @@ import numpy as np
 import QuantLib as ql
 
 import jaxsv as sv
-from benchmarks.fourier import TODAY, Row, best_time
+from benchmarks.common import Row, best_time
+from benchmarks.peers import quantlib_expiry, quantlib_process
 
 SPOT = 100.0
 # The root-mean-square error, bias included, that both sides must reach on one price.
@@ -74,19 +72,13 @@ CASES = {
 
 
 def quantlib_price(case: Case, grid: tuple[int, ...]) -> float:
-    ql.Settings.instance().evaluationDate = TODAY
-    rate, dividend = (
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, level, ql.Actual360()))
-        for level in (case.rate, 0.0)
-    )
-    parameters = map(float, jax.tree.leaves(case.model))
-    process = ql.HestonProcess(rate, dividend, ql.QuoteHandle(ql.SimpleQuote(SPOT)), *parameters)
+    process = quantlib_process(case.model, sv.Market(SPOT, case.rate))
     contract = case.contract
     kind = ql.Option.Call if contract.kind == "call" else ql.Option.Put
     terms = (
         0.0,
         ql.PlainVanillaPayoff(kind, float(contract.strike)),
-        ql.EuropeanExercise(TODAY + round(360 * contract.maturity)),
+        quantlib_expiry(contract.maturity),
     )
     levels = [float(level) for level in (contract.lower, contract.upper) if level is not None]
     if len(levels) == 2:
@@ -140,9 +132,3 @@ def against_monte_carlo(name: str, plain_paths: int) -> Row:
 def measure() -> list[Row]:
     curves = [against_monte_carlo(name, paths) for name, paths in PLAIN_PATHS.items()]
     return [*curves, *map(against_quantlib, CASES)]
-
-
-if __name__ == "__main__":
-    sv.setup()
-    for job, peer, ours, theirs in measure():
-        print(f"{job}: {ours:.3g} s; {peer}: {theirs:.3g} s; {theirs / ours:.2g} times")

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxsv.contracts.base import Contract
+from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.estimate import Estimate
 from jaxsv.fields import is_traced
 from jaxsv.market import Market
@@ -100,5 +101,6 @@ def checked_method(
 
 def _best_first(model: Model, contract: Contract, market: Market) -> Iterator[Method]:
     yield from _WITHOUT_SPOT_PATHS
-    yield best_monte_carlo(model, contract, market)
-    yield MixedPDE()
+    others = [best_monte_carlo(model, contract, market), MixedPDE()]
+    # Only the PDE has derivatives for a user's terminal payoff.
+    yield from reversed(others) if isinstance(contract, TerminalPayoff) else others

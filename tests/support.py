@@ -22,9 +22,9 @@ CASES = {
 
 
 @contextlib.contextmanager
-def float32():
-    """Inside, JAX works in float32."""
-    sv.setup(float64=False)
+def precision(float64):
+    """Inside, JAX works in float64 or else in float32."""
+    sv.setup(float64=float64)
     try:
         yield
     finally:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from support import float32
+from support import precision
 
 import jaxsv as sv
 from jaxsv.numerics.black import black_price
@@ -172,12 +172,12 @@ def test_kernels_take_an_array_of_signs():
     np.testing.assert_allclose(implied_deviation(price, 100.0, strike, sign), 0.25, rtol=1e-14)
 
 
-def test_float32():
+def test_precision(False):
     strike, vol, _ = quotes(20_000, 1, farthest=10.0, least=1e-3)
     strike, vol = strike.astype(np.float32), np.minimum(vol, 3).astype(np.float32)
     exact = np.asarray(sv.black(100, strike, 1, vol))
     normal = exact > 1e-30
-    with float32():
+    with precision(False):
         price = np.asarray(sv.black(100, strike, 1, vol))
         recovered = np.asarray(sv.implied_vol(exact, 100, strike, 1))
     assert price.dtype == recovered.dtype == np.float32

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from support import precision
 
 from jaxsv.random.chi_squared import noncentral_chi_squared
 from jaxsv.random.counter import Stream, mix
@@ -18,7 +19,7 @@ def _draw(degrees, noncentrality, seed, size):
 
 
 def draw(degrees, noncentrality, wide=True, seed=1, size=DRAWS):
-    with jax.enable_x64(wide):
+    with precision(wide):
         draws = _draw(float(degrees), float(noncentrality), np.uint32(seed), size)
     return [np.asarray(part, float) for part in draws]
 

@@ -7,6 +7,7 @@ import QuantLib as ql
 from path_support import MARKET, exact_greeks
 from scipy.integrate import quad
 from scipy.stats import norm
+from support import precision
 
 import jaxsv as sv
 
@@ -152,7 +153,7 @@ def test_greeks_are_finite_at_the_edges(sigma, double):
     strikes, maturities = [0, 100, 1e4], [[0.0], [1.0]]
     barrier = sv.Barrier(strikes, maturities, upper=110, rebate=3)
     asian = sv.Asian(strikes, maturities, average="geometric", floating=[1.0, 0.0, 0.5])
-    with jax.enable_x64(double):
+    with precision(double):
         for contract in (barrier, asian):
             assert np.all(np.isfinite(exact_greeks(sv.BlackScholes(sigma), contract, MARKET)))
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from model_zoo import MODELS
-from support import assert_within, float32
+from support import assert_within, precision
 
 import jaxsv as sv
 
@@ -174,7 +174,7 @@ def test_traced_dates_give_the_same_price_and_gradient(name):
 def test_float32_gives_the_price_and_slopes_of_float64(name):
     model = MODELS[name]
     doubles = [mixed_calls(model, parameter) for parameter in model.domains()]
-    with float32():
+    with precision(False):
         singles = [mixed_calls(model, parameter) for parameter in model.domains()]
     for (single, slopes), (double, expected) in zip(singles, doubles, strict=True):
         assert single.value.dtype == np.float32

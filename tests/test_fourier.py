@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from scipy import integrate, stats
-from support import build, float32, references
+from support import build, precision, references
 
 import jaxsv as sv
 from jaxsv.fields import Real, parameter
@@ -323,11 +323,11 @@ def test_refuses_a_model_without_a_characteristic_function():
 
 
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
-def test_float32():
+def test_precision(False):
     for parameters, days, strikes in sweep(60):
         inputs = sv.Heston(*parameters), sv.European(strikes, days / 365), sv.Market(100)
         exact = np.asarray(fourier(*inputs))
-        with float32():
+        with precision(False):
             single = np.asarray(fourier(*inputs))
         assert single.dtype == np.float32
         assert np.all(abs(single - exact) < 2e-6 * np.sqrt(100 * np.maximum(strikes, 100)))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_within, build, references
+from support import assert_within, build, precision, references
 
 import jaxsv as sv
 from jaxsv.pde import splines
@@ -179,7 +179,7 @@ def test_a_terminal_payoff_with_barriers_is_the_barrier_option_under_both_method
 def test_float32_and_expiry_today():
     inputs = HESTON, sv.Barrier(100, [[0.0], [1.0]], lower=80, upper=125, rebate=1.0), CURVE
     double = sv.price(*inputs, SMALL).value
-    with jax.enable_x64(False), pytest.warns(match="float32"):
+    with precision(False), pytest.warns(match="float32"):
         single = sv.price(*inputs, SMALL).value
     np.testing.assert_allclose(single, double, atol=5e-3)
     payoff = np.where((SPOTS > 80) & (SPOTS < 125), np.maximum(SPOTS - 100, 0), 1.0)

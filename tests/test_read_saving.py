@@ -24,7 +24,7 @@ from market_samples import (
     sides_of,
     true_vol,
 )
-from support import float32
+from support import precision
 
 import jaxsv as sv
 from jaxsv.io import sheets
@@ -262,6 +262,6 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(layout):
 
 def test_float32_costs_the_reader_no_digits():
     precise = read(rows_of("T|K|cp|price", "{q.years}|{q.strike}|{q.kind}|{q.mid}", QUOTES))
-    with float32():
+    with precision(False):
         single = read(rows_of("T|K|cp|price", "{q.years}|{q.strike}|{q.kind}|{q.mid}", QUOTES))
     np.testing.assert_array_equal(single.vol, precise.vol)

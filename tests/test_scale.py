@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import CASES, assert_within, float32
+from support import CASES, assert_within, precision
 
 import jaxsv as sv
 from jaxsv import runtime
@@ -110,7 +110,7 @@ def test_memory_does_not_grow_with_steps():
 
 
 def test_float32_sums_stay_accurate_over_a_hundred_million_paths():
-    with float32():
+    with precision(False):
         chunks = 10**8 // chunk_paths("cpu")
         mean = jax.jit(lambda: mean_over_chunks(lambda chunk: 7.1 + 0.0 * chunk, chunks))()
     assert mean.dtype == np.float32
@@ -121,7 +121,7 @@ def test_float32_sums_stay_accurate_over_a_hundred_million_paths():
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_a_float32_price_on_a_hundred_million_paths():
     inputs = (sv.BlackScholes(0.2), CALL, MARKET)
-    with float32():
+    with precision(False):
         estimate = jax.device_get(sv.price(*inputs, sv.MonteCarlo(10**8, 1)))
     assert_within(estimate, sv.price(*inputs), slack=1e-5)
 
@@ -129,7 +129,7 @@ def test_a_float32_price_on_a_hundred_million_paths():
 def test_float32_works_and_warns_once():
     runtime._warn_of_float32.cache_clear()
     exact = float(sv.price(*CASES["hard"]).value)
-    with float32(), warnings.catch_warnings(record=True) as caught:
+    with precision(False), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fourier = float(sv.price(*CASES["hard"]).value)
         mixed = jax.device_get(sv.price(*CASES["hard"], sv.Mixed()))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import ndtr
-from support import CASES, ROOT, assert_within, float32
+from support import CASES, ROOT, assert_within, precision
 
 import jaxsv as sv
 from jaxsv.dynamics import Noise
@@ -279,7 +279,7 @@ def test_zero_parameters_and_zero_steps(scheme):
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_float32(scheme):
     wide = call_price(scheme, HARD, SLOTS)
-    with float32():
+    with precision(False):
         assert walk(scheme, HARD, SLOTS)[0].dtype == np.float32
         assert_within(call_price(scheme, HARD, SLOTS), wide)
         for xi in (0.0, 1e-6):

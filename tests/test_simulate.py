@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_within, float32
+from support import assert_within, precision
 
 import jaxsv as sv
 from jaxsv.estimate import pool
@@ -168,8 +168,8 @@ def test_an_unsound_derivative_raises(model):
         jax.grad(total)(model)
 
 
-def test_float32():
-    with float32():
+def test_precision(False):
+    with precision(False):
         narrow = sv.simulate(HESTON, MARKET, TIMES, PATHS).spot
     assert narrow.dtype == np.float32
     np.testing.assert_allclose(narrow, sv.simulate(HESTON, MARKET, TIMES, PATHS).spot, rtol=2e-3)

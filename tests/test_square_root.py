@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import quad
-from support import float32
+from support import precision
 
 import jaxsv as sv
 
@@ -42,7 +42,7 @@ def test_moments_and_density_are_scipys(terms, time):
 def test_the_density_in_float32(terms):
     exact = law(*terms, 0.7)
     v = exact.ppf([0.2, 0.3, 0.5, 0.9, 0.9999])
-    with float32():
+    with precision(False):
         density = sv.SquareRoot(*terms).density(v, 0.7)
     np.testing.assert_allclose(density, exact.pdf(v), rtol=2e-3)
 

@@ -17,7 +17,7 @@ from multiscale_cases import (
     european_model,
 )
 from scipy import stats
-from support import CASES, assert_within, float32
+from support import CASES, assert_within, precision
 
 import jaxsv as sv
 from jaxsv.methods.guides import build_guide
@@ -295,7 +295,7 @@ def test_the_two_step_gradient_matches_plain_paths():
 
 @slow
 def test_float32_steers_and_hedges():
-    with float32(), warnings.catch_warnings(action="ignore", category=UserWarning):
+    with precision(False), warnings.catch_warnings(action="ignore", category=UserWarning):
         both = sv.MonteCarlo(paths=2**12, importance=sv.Perturbation(1), **HEDGED)
         call = sv.price(european_model(100, 0.01), CALL, CALL_MARKET, both)
         far = sv.price(
