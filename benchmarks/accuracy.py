@@ -24,9 +24,13 @@ def ours(case: tuple[Any, ...], tolerance: float) -> tuple[float, float]:
     """The mean seconds of a warm call, and its error against Fourier over the seeds."""
     method = sv.Mixed(tolerance=tolerance)
     jobs = [functools.partial(sv.price, *case, method, key=jax.random.key(i)) for i in range(SEEDS)]
-    for job in jobs:  # compiles every number of steps that these seeds reach
-        job()
-    estimates, seconds = zip(*map(timed, jobs), strict=True)
+    runs, seen = [], set()
+    for job in jobs:
+        estimate, seconds = timed(job)
+        # The first search to reach a number of steps compiles it, and is timed again.
+        runs.append((estimate, seconds) if estimate.steps in seen else timed(job))
+        seen.add(estimate.steps)
+    estimates, seconds = zip(*runs, strict=True)
     errors = np.array([estimate.value for estimate in estimates]) - sv.price(*case).value
     return float(np.mean(seconds)), float(np.sqrt(np.mean(errors**2)))
 

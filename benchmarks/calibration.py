@@ -63,7 +63,9 @@ def measure() -> list[Row]:
     for name, surface in surfaces().items():
         start = sv.Heston.guess(surface)
         peer, seconds = quantlib_best(surface, start, sv.calibrate(start, surface).rmse)
+        default = quantlib_fit(surface, start, 144)[1]
         for method, repeats in ((sv.Fourier(), 9), (sv.Mixed(), 2)):
             ours = best_time(functools.partial(sv.calibrate, start, surface, method), repeats)
-            rows.append((f"{type(method).__name__} calibration, {name}", peer, ours, seconds))
+            job = f"{type(method).__name__} calibration, {name}"
+            rows += [(job, peer, ours, seconds), (job, "QuantLib, default nodes", ours, default)]
     return rows

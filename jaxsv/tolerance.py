@@ -20,8 +20,8 @@ from jaxsv.methods.simulation import MAX_PATHS, Job, Plan, Simulation
 from jaxsv.models.base import Model
 
 # Shares of the tolerance. Their squares sum to less than one, as both are only estimates.
-_STDERR_SHARE, _BIAS_SHARE = 0.8, 0.5
-_FIRST_STEPS, _MAX_STEPS = 4, 2**14
+_STDERR_SHARE, _BIAS_SHARE = 0.85, 0.5
+_FIRST_STEPS, _MAX_STEPS = 3, 2**14
 _MAX_GROWTH = 4
 # The paths of the top rung and of those below it, whose steps cost less.
 _PATH_SHARES = (1, 1 / 4, 1 / 2, 1 / 2)
@@ -152,7 +152,7 @@ class _Ladder:
     def _bias(self, *, cautious: bool = False) -> np.ndarray:
         """The bias of the top rung, extrapolated from each of the last three differences."""
         # How many standard errors of each difference, finest first, are put down to noise.
-        doubt = (3, 3, 3) if cautious else (2, 1, 1) if len(self.rungs) > 3 else (2, 0)
+        doubt = (3, 3, 3) if cautious else (2.5, 1.5, 1) if len(self.rungs) > 3 else (2, 0)
         rungs = self.rungs[:-5:-1]
         gaps = np.abs(np.diff([rung.value for rung in rungs], axis=0))
         errors = np.array([rung.stderr for rung in rungs])

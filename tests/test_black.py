@@ -172,7 +172,7 @@ def test_kernels_take_an_array_of_signs():
     np.testing.assert_allclose(implied_deviation(price, 100.0, strike, sign), 0.25, rtol=1e-14)
 
 
-def test_precision(False):
+def test_float32():
     strike, vol, _ = quotes(20_000, 1, farthest=10.0, least=1e-3)
     strike, vol = strike.astype(np.float32), np.minimum(vol, 3).astype(np.float32)
     exact = np.asarray(sv.black(100, strike, 1, vol))

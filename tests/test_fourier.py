@@ -323,7 +323,7 @@ def test_refuses_a_model_without_a_characteristic_function():
 
 
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
-def test_precision(False):
+def test_float32():
     for parameters, days, strikes in sweep(60):
         inputs = sv.Heston(*parameters), sv.European(strikes, days / 365), sv.Market(100)
         exact = np.asarray(fourier(*inputs))

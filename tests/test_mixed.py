@@ -119,7 +119,7 @@ def test_tolerance_is_met_bias_included():
 def test_tolerance_finds_the_bias_of_a_first_order_scheme():
     method = sv.MonteCarlo(scheme=sv.schemes.AlmostExact(), tolerance=0.05)
     estimate = sv.price(*CASES["hard"], method)
-    assert estimate.steps >= 32
+    assert estimate.steps >= 24
     assert abs(estimate.value - 12.331475) < 0.1
 
 

@@ -168,7 +168,7 @@ def test_an_unsound_derivative_raises(model):
         jax.grad(total)(model)
 
 
-def test_precision(False):
+def test_float32():
     with precision(False):
         narrow = sv.simulate(HESTON, MARKET, TIMES, PATHS).spot
     assert narrow.dtype == np.float32

@@ -33,23 +33,28 @@ def descend(
     tolerance: float,
     max_iterations: int,
     progress: Callable[[int, float], None] | None,
+    after: Descent | None = None,
 ) -> Descent:
-    """Minimise until a Gauss-Newton step would gain less than `tolerance` of the loss."""
-    vector = objective.coordinates.start()
+    """Minimise until a Gauss-Newton step would gain less than `tolerance` of the loss.
+
+    With `after`, go on from where that descent ended, and continue its history.
+    """
+    vector = objective.coordinates.start() if after is None else after.vector
     objective = jax.device_put(objective)
-    best = current = jax.device_get(objective(vector))
-    best_vector, history = vector, [_rmse(best)]
+    best = current = _on_host(objective(vector))
+    best_vector, history = vector, [_rmse(best)] if after is None else list(after.history)
     if not _is_finite(best):
         message = "the start gives a price or a gradient that is not finite; try another start"
         return Descent(vector, best, history, False, message)
 
     # Optimisers see the loss over its first value, so their learning rates need no scaling.
     unit, state = np.maximum(best.value, 1e-18), _init(optimizer, vector)
+    searched = None if optimizer is LEVENBERG_MARQUARDT else objective  # by a line search
     patience, stalled = max(max_iterations // 10, 12), 0
     while _remaining(best) > tolerance and len(history) <= max_iterations and stalled < patience:
-        vector, state = _step(optimizer, objective, unit, vector, state, current[:3])
+        vector, state = _step(optimizer, searched, unit, vector, state, current[:3])
         vector = np.asarray(vector)
-        current = jax.device_get(objective(vector))
+        current = _on_host(objective(vector))
         stalled += 1
         if _is_finite(current) and current.value < best.value:
             best_vector, best, stalled = vector, current, 0
@@ -66,6 +71,10 @@ def descend(
         cause = f"its last {patience} steps {failure}"
     message = f"not converged: {cause}, and the loss could still fall by {remaining:.2%}"
     return Descent(best_vector, best, history, False, message)
+
+
+def _on_host(point: Evaluation) -> Evaluation:
+    return Evaluation(*map(np.asarray, point))
 
 
 def _rmse(point: Evaluation) -> float:
@@ -93,7 +102,7 @@ def _init(optimizer: optax.GradientTransformation, vector: jax.Array) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _step(
     optimizer: optax.GradientTransformation,
-    objective: Objective,
+    objective: Any,
     unit: jax.Array,
     vector: jax.Array,
     state: Any,

@@ -1,5 +1,6 @@
 """`calibrate`, and the fit that it returns."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -120,13 +121,18 @@ def calibrate(
     objective = Objective(
         coordinates, quotes, surface.vol, weights, checked_key(key), loss == "huber"
     )
-    descent = descend(
-        objective,
-        LEVENBERG_MARQUARDT if optimizer is None else optimizer,
-        tolerance=1e-5 if simulated else 1e-8,
+    search = functools.partial(
+        descend,
+        optimizer=LEVENBERG_MARQUARDT if optimizer is None else optimizer,
         max_iterations=as_count("max_iterations", limit),
         progress=progress,
     )
+    rough = None
+    if (chunks := quotes.chunks(start)) >= 4 and optimizer is None:
+        # Most steps need only a quarter of the paths, and both stages share one program.
+        rough = search(replace(objective, quotes=quotes.on_first(chunks // 4)), tolerance=1e-3)
+        objective = replace(objective, quotes=quotes.on_first(chunks))
+    descent = search(objective, tolerance=1e-4 if simulated else 1e-7, after=rough)
 
     best = descent.best
     fitted = coordinates.with_parameters(best.parameters.astype(np.float64))

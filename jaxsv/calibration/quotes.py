@@ -1,5 +1,6 @@
 """A model's implied vols at a surface's quotes."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,13 +12,14 @@ from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, checked_run
+from jaxsv.methods.simulation import Job, Simulation
 from jaxsv.models.base import Model
 from jaxsv.numerics.implied import implied_deviation
 from jaxsv.surface import Surface
 
 # A time value below this share of the forward is rounding, and is raised to it.
 _PRICE_FLOOR = {"float64": 1e-12, "float32": 1e-6}
-_NODES_PER_SMILE = 20
+_NODES_PER_SMILE = 16
 
 
 class Interpolation(NamedTuple):
@@ -43,6 +45,15 @@ class Quotes(eqx.Module):
         priced, interpolation = _thin(strike, maturity) if thin else (slice(None), None)
         puts = European(strike[priced], maturity[priced], "put")
         return cls(method, method.plan(model, puts), puts, surface.market, interpolation)
+
+    def chunks(self, model: Model) -> int:
+        """How many chunks of paths the method simulates."""
+        if not isinstance(self.method, Simulation):
+            return 0
+        return self.method.layout(Job(self.plan, model, self.puts, self.market, None)).chunks
+
+    def on_first(self, chunks: int) -> "Quotes":
+        return replace(self, plan=self.plan._replace(chunks=np.int32(chunks)))
 
     def vols(self, model: Model, key: jax.Array) -> jax.Array:
         strike, maturity = self.puts.strike, self.puts.maturity

@@ -1,6 +1,5 @@
 """The mixed Monte Carlo / Black-Scholes method."""
 
-import math
 from typing import Any
 
 import jax
@@ -20,9 +19,6 @@ from jaxsv.models.base import Model
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
 
-# Widening the paths' end points by this share tames the tails. That cuts the error of Sobol
-# points, and keeps a few extreme paths from swaying the regression on the controls.
-_STRETCH = 0.5
 _BLOCK_OPTIONS = 20
 
 
@@ -74,7 +70,6 @@ class Mixed(Simulation):
         expiry, blocks = _in_blocks(rows.pack(job.plan.grid.expiry_of)[:, 0], strikes)
 
         def sample(chunk: Chunk) -> Any:
-            chunk = chunk._replace(stretch=1 + _STRETCH / math.sqrt(max(dynamics.noises, 1)))
             totals = _totals_at_expiries(dynamics, chunk)
 
             def price(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
@@ -112,8 +107,8 @@ def _in_blocks(expiry: jax.Array, strikes: jax.Array) -> tuple[jax.Array, jax.Ar
 
 def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> Totals:
     """The totals, with shape (expiry, path), or (expiry, 1) where all paths agree."""
-    grid = chunk.grid
-    expiries = len(grid.expiry_nodes)
+    chunk, log_weight = chunk.widened(dynamics.noises)
+    grid, expiries = chunk.grid, len(chunk.grid.expiry_nodes)
 
     def advance(carry: Any, tick: Any, noise: Noise) -> tuple[Any, None]:
         (factors, running, stored), (row, constants) = carry, tick
@@ -132,9 +127,7 @@ def _totals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> Totals:
     start = (chunk.spread(dynamics.initial), Totals(), Totals() if expiries > 1 else None)
     (_, running, stored), _ = chunk.walk(advance, start, ticks, dynamics.noises)
     totals = stored or jax.tree.map(lambda total: total.reshape(1, -1), running)
-    if dynamics.noises:
-        log_weight = totals.log_weight + chunk.log_weight(dynamics.noises)
-        totals = totals._replace(log_weight=log_weight)
+    totals = totals._replace(log_weight=totals.log_weight + log_weight)
     if (rho := dynamics.correlation) is None:
         return totals
     # Two sums fewer in the loop: the compiler drops those that are replaced here.

@@ -33,8 +33,6 @@ from jaxsv.simulation.loop import Chunk
 
 _LEAST_DEFAULT_STEPS = 64
 _MOST_DEFAULT_NODES = 256
-# As in `Mixed`. Paths that seldom reach the controls' tails would bias the regression.
-_STRETCH = 0.5
 
 
 class MixedPDE(Mixed):
@@ -104,10 +102,7 @@ class MixedPDE(Mixed):
         singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, job.plan.grid.expiry_of))
 
         def sample(chunk: Chunk) -> Any:
-            log_weight: Any = 0.0
-            if dynamics.noises:
-                chunk = chunk._replace(stretch=1 + _STRETCH / math.sqrt(dynamics.noises))
-                log_weight = chunk.log_weight(dynamics.noises)
+            chunk, log_weight = chunk.widened(dynamics.noises)
             paths = VolatilityPaths.of(dynamics, chunk)
 
             def price(row: Any) -> tuple[jax.Array, ...]:

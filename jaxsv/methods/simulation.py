@@ -48,7 +48,7 @@ class Job(NamedTuple):
     model: Model
     contract: Contract
     market: Market
-    seeds: jax.Array
+    seeds: Real
 
     def times(self) -> jax.Array:
         return self.plan.grid.times(*_dates(self.model, self.contract))

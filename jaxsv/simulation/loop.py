@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.dynamics import Noise
+from jaxsv.fields import Real
 from jaxsv.numerics.fast import normal_from_bits
 from jaxsv.random.counter import Stream, fold_in, mix
 from jaxsv.random.sobol import sobol_bits
@@ -20,6 +21,7 @@ Advance = Callable[[Any, Any, Noise], tuple[Any, Any]]
 
 # Counters of a step's stream from here on are the loop's; a scheme counts from zero.
 _LOOP_COUNTER = 2**30
+_WIDENING = 0.5
 
 
 class Chunk(NamedTuple):
@@ -30,21 +32,27 @@ class Chunk(NamedTuple):
         layout: How paths are split into chunks and replicates.
         seeds: Three random words, from `seeds_of`.
         number: Which chunk this is.
-        stretch: The deviation of each noise's first normal, which sets the end of its path. Above
-            1 it draws the tails more often, and the paths must then carry `log_weight`.
+        bridged: The bridged normals of each noise, where they are already drawn.
     """
 
     grid: Grid
     layout: Layout
     seeds: jax.Array
     number: jax.Array
-    stretch: float = 1.0
+    bridged: list[jax.Array] | None = None
 
-    def log_weight(self, noises: int) -> jax.Array:
-        """The log of the likelihood ratio that undoes `stretch`."""
-        # The compiler shares these draws with those of `walk`.
-        first = self._leading_normals(noises)[0].reshape(noises, -1)
-        return noises * math.log(self.stretch) - (self.stretch**2 - 1) / 2 * (first**2).sum(axis=0)
+    def widened(self, noises: int) -> tuple["Chunk", Real]:
+        """A chunk whose paths end further out, and the log of the weights that undo that.
+
+        Taming the tails so cuts the error of Sobol points, and keeps a few extreme paths from
+        swaying a regression on control variates.
+        """
+        if not noises:
+            return self, 0.0
+        normals, stretch = self._leading_normals(noises), 1 + _WIDENING / math.sqrt(noises)
+        squares = jnp.sum(normals[0].reshape(noises, -1) ** 2, axis=0)
+        log_weight = noises * math.log(stretch) - (stretch**2 - 1) / 2 * squares
+        return self._replace(bridged=self._bridge(normals, stretch)), log_weight
 
     def spread(self, state: Any) -> Any:
         """A state that is the same on all paths, with a last axis for them."""
@@ -69,9 +77,10 @@ class Chunk(NamedTuple):
             is_mirror = numbers // layout.replicates % 2
             shared = mix((numbers - is_mirror * layout.replicates) ^ self.seeds[0])
             sign = 1.0 - 2.0 * is_mirror.astype(float)
-        is_bridged = (layout.sampler == "sobol" or self.stretch != 1) and noises > 0
-        blocks = self._block_normals(noises) if is_bridged else None
-        fills_blocks = is_bridged and self.grid.steps > MAX_BLOCKS
+        blocks = self.bridged
+        if blocks is None and layout.sampler == "sobol" and noises:
+            blocks = self._bridge(self._leading_normals(noises))
+        fills_blocks = blocks is not None and self.grid.steps > MAX_BLOCKS
 
         def body(state: tuple[Any, Any], tick: tuple[jax.Array, Any]) -> tuple[Any, Any]:
             (carry, remaining), (index, constant) = state, tick
@@ -105,14 +114,13 @@ class Chunk(NamedTuple):
             bits = sobol_bits(points, seeds)
         else:
             bits = Stream(mix(points ^ self.seeds[0])[:, None], seeds[:, None]).bits(0)
-        return normal_from_bits(bits.reshape(count, -1))
+        return normal_from_bits(bits).reshape(count, -1)
 
-    def _block_normals(self, noises: int) -> list[jax.Array]:
-        """Each noise's bridged normals, with shape (block, path)."""
-        size = len(self.grid.bridge)
-        bridge = self.grid.bridge * np.where(np.arange(size) == 0, self.stretch, 1.0)
-        bridged = jnp.matmul(bridge, self._leading_normals(noises), precision="highest")
-        return list(jnp.moveaxis(bridged.reshape(size, noises, self.layout.width), 1, 0))
+    def _bridge(self, normals: jax.Array, stretch: float = 1.0) -> list[jax.Array]:
+        """Each noise's normals with shape (block, path). `stretch` scales the first of all."""
+        bridge = self.grid.bridge * np.where(np.arange(len(normals)) == 0, stretch, 1.0)
+        bridged = jnp.matmul(bridge, normals, precision="highest")
+        return list(jnp.moveaxis(bridged.reshape(len(normals), -1, self.layout.width), 1, 0))
 
     def _fill(
         self, blocks: list[jax.Array], index: jax.Array, fresh: list[jax.Array], remaining: Any
