@@ -117,7 +117,7 @@ class TestBates:
                 for h in (0, 1e-6)
             )
             exact = np.diff([sv.price(m, CALLS, MARKET).value for m in (model, later)], axis=0)[0]
-            runs = np.array([slopes(model, jax.random.key(seed)) for seed in range(8)])
+            runs = np.array([slopes(model, jax.random.key(seed)) for seed in range(24)])
             stderr = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
             assert_within(sv.Estimate(runs.mean(axis=0), stderr), exact / 1e-6, errors=5)
             assert stderr[1] < 0.05 * exact[1] / 1e-6

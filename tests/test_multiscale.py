@@ -36,7 +36,8 @@ def test_euler_has_the_bias_of_the_published_simulation():
     assert_within(
         sv.price(european_model(100, 0.01), CALL, CALL_MARKET, method), 11.09, slack=0.005
     )
-    assert np.isnan(sv.price(european_model(400, 0.01), CALL, CALL_MARKET, method).value)
+    with pytest.raises(ValueError, match="not finite"):
+        sv.price(european_model(400, 0.01), CALL, CALL_MARKET, method)
 
 
 @pytest.mark.parametrize("dt", [1e-6, 0.01, 1.0])

@@ -65,7 +65,7 @@ class MixedPDE(Mixed):
     grid: int | None = count(None, least=8, keyword=True)
     bridge: str = choice("exact", "shift", "none")
 
-    def refusal(self, model: Model, contract: Contract, market: Market | None = None) -> str | None:
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         if not isinstance(contract, Barrier | TerminalPayoff | Vanilla):
             return f"it prices payoffs at maturity, with barriers, not {type(contract).__name__}"
         if model.steps_spot_itself(self.scheme):

@@ -54,8 +54,8 @@ def path_values(
     is_capped = upper is not None and moves.fixing is None
     out = Problem(payoff, free.grows and not is_capped, lower, upper, contract.rebate)
     touched = watched_today & (
-        (False if lower is None else spots <= contract.lower)
-        | (False if upper is None else spots >= contract.upper)
+        (False if contract.lower is None else spots <= contract.lower)
+        | (False if contract.upper is None else spots >= contract.upper)
     )
     if contract.knock == "out":
         return jnp.where(touched, contract.rebate, solved(out))

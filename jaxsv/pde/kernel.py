@@ -104,8 +104,8 @@ def dense_landings(step: Gaussian, walls: Sequence[Wall], count: int) -> Landing
             width = walls[1].level - wall.level
             nearer = jnp.where(2 * start < width, wall.bridge, walls[1].bridge)
             weights *= survives_two(start, end, width, nearer)
-    weights = computed_once(weights)
-    return Landings(step.at(normals), weights, weights.sum(axis=0))
+    stored = computed_once(weights)
+    return Landings(step.at(normals), stored, stored.sum(axis=0))
 
 
 def _surviving_moments(step: Gaussian, wall: Wall) -> list[jax.Array]:

@@ -19,7 +19,13 @@ def _pieces() -> list[np.ndarray]:
     """The polynomials, on a cell, of the B-splines that do not vanish there."""
     powers = [np.poly1d([1.0, shift]) ** DEGREE for shift in range(DEGREE + 1)]
     return [
-        sum((-1) ** j * math.comb(DEGREE + 1, j) * powers[last - j] for j in range(last + 1)).coeffs
+        np.sum(
+            [
+                (-1) ** j * math.comb(DEGREE + 1, j) * powers[last - j].coeffs
+                for j in range(last + 1)
+            ],
+            axis=0,
+        )
         / math.factorial(DEGREE)
         for last in range(DEGREE, -1, -1)
     ]
