@@ -40,6 +40,7 @@ def test_weights_are_relative_and_a_past_average_moves_the_strike():
     assert_within(sv.price(BS, asian, MARKET, METHOD), call)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixings", [None, [0.0, 0.25, 0.5, 1.0]])
 def test_arrays_of_maturities_and_spots_also_under_jit(fixings):
     asian = sv.Asian(98, [0.0, 0.5, 1.0], "put", "geometric", fixings)
@@ -51,6 +52,7 @@ def test_arrays_of_maturities_and_spots_also_under_jit(fixings):
     np.testing.assert_allclose(compiled.value, estimate.value, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "steps"),
     # A continuous average's greeks have a bias in the square of the step, of 5e-4 at 8 steps.
@@ -64,6 +66,7 @@ def test_geometric_greeks_match_the_closed_form(terms, steps):
     assert greeks.stderr[4, 0] < 0.002 * exact[4, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixings", [None, pytest.param([0.3, 0.6, 1.0], marks=pytest.mark.slow)])
 def test_arithmetic_greeks_match_differences_under_heston(fixings):
     inputs = (HESTON, sv.Asian(maturity=1.0, fixings=fixings, **STRIKES), MARKET)
@@ -73,6 +76,7 @@ def test_arithmetic_greeks_match_differences_under_heston(fixings):
     assert_within(autodiff_greeks(*inputs, method), differences, slack=slack)
 
 
+@pytest.mark.slow
 def test_gamma_is_not_zero_at_perfect_correlation():
     # With one fixing the Asian is a European, and with ξ = 0 the model is Black-Scholes.
     asian, method = sv.Asian(100, 1.0, fixings=[1.0]), sv.MonteCarlo(paths=2**16, steps=2)

@@ -44,6 +44,7 @@ def test_a_discrete_rebate_is_paid_at_the_fixing_that_knocks():
     assert_within(sv.price(BS, rebate, MARKET, METHOD), expected, slack=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knock", ["out", "in"])
 def test_spots_past_the_barrier_and_arrays_of_maturities_also_under_jit(knock):
     put = sv.Barrier(105, [0.0, 0.4, 1.0], "put", upper=110, knock=knock, rebate=2)
@@ -62,6 +63,7 @@ def test_only_a_fixing_today_sees_todays_spot():
     assert price(0.0) == pytest.approx(2.0) and price(0.5) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", [{"lower": [80, 95, 105]}, {"kind": "put", "upper": [120, 105, 90], "knock": "in"}]
 )
@@ -76,6 +78,7 @@ def test_greeks_match_the_closed_form(terms):
 BATES = sv.Bates(0.05, 2.0, 0.06, 0.4, -0.6, jump_intensity=2, jump_mean=-0.05, jump_std=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "terms"),
     [

@@ -82,6 +82,7 @@ def test_any_optax_optimiser_finds_the_same_fit(optimizer):
     assert fit.rmse == pytest.approx(sv.calibrate(sv.Heston, surface).rmse, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_simulated_fit_reports_its_error_on_fresh_paths():
     surface, start = generated(), replace(TRUTH, xi=0.5)
     fit = sv.calibrate(start, surface, sv.Mixed(1024, 16), optimizer=optax.lbfgs(), fixed=["kappa"])
@@ -92,6 +93,7 @@ def test_a_simulated_fit_reports_its_error_on_fresh_paths():
     np.testing.assert_allclose(parameters(fit.model), parameters(TRUTH), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_crowded_smile_is_interpolated_without_moving_the_fit():
     dense = sv.Surface.from_vols(np.linspace(70, 130, 121), MATURITIES, 0.2, MARKET)
     fit = sv.calibrate(sv.Heston, replace(dense, vol=vols_of(TRUTH, dense)), sv.Mixed(2**13, 32))

@@ -95,6 +95,7 @@ def test_a_geometric_average_follows_the_curves():
     assert prices[0].value == pytest.approx(float(prices[1].value), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "side", "knock"), list(itertools.product(TYPES, ["lower", "upper"], ["out", "in"]))
 )

@@ -79,6 +79,7 @@ def test_the_discounted_spot_is_a_martingale(name):
     assert_within(sv.Estimate(puts.value[:, -1], puts.stderr[:, -1]), -forward_contracts()[:, -1])
 
 
+@pytest.mark.slow
 @every_model
 def test_mixed_calls_and_plain_puts_keep_parity(name):
     calls = mixed_calls(MODELS[name])[0]
@@ -103,6 +104,7 @@ def test_gradients_agree_with_differences(name):
         )
 
 
+@pytest.mark.slow
 @every_model
 def test_prices_are_continuous_up_to_the_edges_of_the_domain(name):
     for parameter, edge, inward in edges_of(MODELS[name]):
@@ -112,6 +114,7 @@ def test_prices_are_continuous_up_to_the_edges_of_the_domain(name):
         np.testing.assert_allclose(on.value, near.value, atol=1e-4, err_msg=parameter)
 
 
+@pytest.mark.slow
 @with_fourier
 def test_mixed_agrees_with_fourier_on_the_edges_of_the_domain(name):
     for _, edge, _ in edges_of(MODELS[name]):

@@ -166,6 +166,7 @@ def test_short_dated_wings_invert_to_vols():
     assert abs(vols[0] - vols[1]) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -241,6 +242,7 @@ def test_digital_is_the_slope_in_the_strike():
     assert digital == pytest.approx(-slope, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_repeated_maturities():
     """Grouped on the host or traced, the prices agree, and each has its own theta."""
     random = np.random.default_rng(3)
@@ -322,6 +324,7 @@ def test_refuses_a_model_without_a_characteristic_function():
     assert "log_characteristic" in sv.Fourier().refusal(Model(), sv.European(100, 1), MARKET)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_float32():
     for parameters, days, strikes in sweep(60):

@@ -86,6 +86,7 @@ def test_curve_nodes_have_their_own_sensitivities():
     assert risk.gamma is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES | FITS)
 def test_mixed_greeks_are_within_two_percent_of_fourier(case):
     inputs = (CASES | FITS)[case]
@@ -108,6 +109,7 @@ def test_standard_errors_match_the_spread_over_seeds(case, steps):
         assert values.std() < 0.12 * abs(exact[name].value), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [sv.European, sv.Digital])
 def test_kinks_and_jumps_do_not_spoil_plain_monte_carlo(kind):
     model, contract = sv.Heston(0.04, 2, 0.05, 0.4, -0.5), kind([90, 110], 1, "put")

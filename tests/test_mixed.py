@@ -67,6 +67,7 @@ def test_edges_of_the_domain_match_fourier(changes):
     assert_within(estimate, sv.price(model, call, market), slack=2e-3)
 
 
+@pytest.mark.slow
 def test_reverse_mode_matches_forward_mode_and_differences_on_the_same_draws():
     _, call, market = CASES["index"]
 
@@ -80,6 +81,7 @@ def test_reverse_mode_matches_forward_mode_and_differences_on_the_same_draws():
         assert slope == pytest.approx(float(value(up) - value(down)) / 2e-6, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_each_of_equal_maturities_gets_its_own_derivative():
     def total(maturity, method):
         return sv.price(MODEL, sv.European([80, 100, 100], maturity), MARKET, method).value.sum()
@@ -116,6 +118,7 @@ def test_tolerance_is_met_bias_included():
         assert np.sqrt(np.mean(errors**2)) < 5e-3 * (1 + 2 / np.sqrt(2 * len(runs)))
 
 
+@pytest.mark.slow
 def test_tolerance_finds_the_bias_of_a_first_order_scheme():
     method = sv.MonteCarlo(scheme=sv.schemes.AlmostExact(), tolerance=0.05)
     estimate = sv.price(*CASES["hard"], method)

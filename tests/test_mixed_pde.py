@@ -54,6 +54,7 @@ BRIDGE_TABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bridge", ["none", "shift", pytest.param("exact", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "steps", [25, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 300))]
@@ -112,6 +113,7 @@ def test_the_error_falls_faster_than_the_square_of_the_grid():
     assert coarse > 4 * middle > 16 * fine
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [HESTON, sv.Heston(0.04, 0.5, 0.04, 1.0, -0.9), sv.Heston(1e-4, 1.0, 1e-4, 0.01, -0.5)],
@@ -141,6 +143,7 @@ def test_in_and_out_add_up_to_the_vanilla_and_match_monte_carlo_on_fixings():
     assert solved[0].value[0] == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-1.0, -0.999, 1.0])
 @pytest.mark.parametrize("variance", [0.04, 1e-4, 1e-8])
 def test_curves_stay_monotone_in_pure_transport(variance, rho):
@@ -153,6 +156,7 @@ def test_curves_stay_monotone_in_pure_transport(variance, rho):
     assert value[-1] == pytest.approx(forward, abs=1e-3 + 50 * variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -167,6 +171,7 @@ def test_other_models_match_plain_monte_carlo(model):
     assert_within(solved, sv.price(*inputs, sv.MonteCarlo(2**15, 256)))
 
 
+@pytest.mark.slow
 def test_a_terminal_payoff_with_barriers_is_the_barrier_option_under_both_methods():
     terms = {"maturity": 0.5, "lower": 95.0, "knock": "in", "rebate": 3.0}
     model, market = sv.BlackScholes(0.25), sv.Market([90.0, 100.0], 0.08, 0.04)

@@ -24,6 +24,7 @@ def two_regimes(y, z):
     return jnp.where(y > -0.8, 0.35, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", references(["Multiscale"], ["European", "Asian"]))
 def test_reference_prices_with_the_default_method(entry):
     estimate = sv.price(*build(entry))
@@ -78,6 +79,7 @@ def test_the_controls_have_the_means_claimed_for_them():
     assert_within(plain, sv.price(SKEWED, SMILE, CALL_MARKET, sv.Mixed(paths=2**15, steps=32)))
 
 
+@pytest.mark.slow
 def test_steps_longer_than_the_fast_scale_keep_the_skew():
     fine = sv.price(SKEWED, SMILE, CALL_MARKET, sv.Mixed(paths=2**15, steps=400))
     coarse = sv.price(SKEWED, SMILE, CALL_MARKET, sv.Mixed(paths=2**15, steps=32))

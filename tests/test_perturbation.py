@@ -64,6 +64,7 @@ def test_groups_of_a_kinked_volatility_match_the_poisson_equations_own_solution(
     np.testing.assert_allclose(jax.jit(sv.Multiscale.groups)(model), expected, rtol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract", [sv.European(110, 1.5, "put"), replace(GEOMETRIC, maturity=1.5)]
 )
@@ -128,6 +129,7 @@ def test_dense_fixings_approach_the_continuous_average():
     np.testing.assert_allclose(*prices, rtol=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contract", "method"),
     [

@@ -63,6 +63,7 @@ def test_every_chunk_counts_once_when_devices_do_not_divide_them():
     assert mean == pytest.approx(31 / 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contract", "method"),
     [
@@ -93,6 +94,7 @@ def scratch_bytes(function):
     return jax.jit(function).lower(MODEL).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_paths_under_reverse_mode():
     def gradient(paths):
         return jax.grad(lambda model: sv.price(model, CALL, MARKET, sv.Mixed(paths)).value)

@@ -108,6 +108,7 @@ def test_the_exact_guide_drives_the_variance_toward_zero(fields):
     assert np.all(path_variance(fine) < 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fields", "ratios"),
     [
@@ -183,6 +184,7 @@ def test_degenerate_weights_warn():
     assert estimate.effective_paths < 45
 
 
+@pytest.mark.slow
 def test_two_steps_count_the_noise_of_both_runs():
     inputs, method = (HESTON, sv.Asian(100, 1.0), MARKET), pseudo(2**10, steps=16)
     two_steps = replace(method, control=sv.GeometricControl(1.0))
@@ -205,6 +207,7 @@ def test_the_closed_form_is_the_controls_mean_under_black_scholes():
     assert estimate.stderr[0] < 4e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [STEERED, pytest.param(HEDGED, marks=slow)])
 def test_floating_seasoned_and_discrete_averages_with_a_guide(fields):
     contract = sv.Asian(

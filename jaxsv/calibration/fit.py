@@ -132,7 +132,7 @@ def calibrate(
         # Most steps need only a quarter of the paths, and both stages share one program.
         rough = search(replace(objective, quotes=quotes.on_first(chunks // 4)), tolerance=1e-3)
         objective = replace(objective, quotes=quotes.on_first(chunks))
-    descent = search(objective, tolerance=1e-4 if simulated else 1e-7, after=rough)
+    descent = search(objective, tolerance=1e-4 if simulated else 1e-8, after=rough)
 
     best = descent.best
     fitted = coordinates.with_parameters(best.parameters.astype(np.float64))
