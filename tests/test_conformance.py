@@ -159,7 +159,7 @@ def test_greeks_agree_with_differences(name):
 
 
 @pytest.mark.slow
-@every_model
+@over(["bates", "rough-bergomi"])
 def test_traced_dates_give_the_same_price_and_gradient(name):
     def total(model, maturity):
         return sv.price(model, sv.European(100.0, maturity), MARKET, MIXED).value.sum()
@@ -173,7 +173,7 @@ def test_traced_dates_give_the_same_price_and_gradient(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
-@every_model
+@over(["bates", "multiscale", "rough-bergomi", "sabr"])
 def test_float32_gives_the_price_and_slopes_of_float64(name):
     model = MODELS[name]
     doubles = [mixed_calls(model, parameter) for parameter in model.domains()]

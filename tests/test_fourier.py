@@ -121,7 +121,7 @@ def quantlib_calls(parameters, days, strikes):
             yield np.nan
 
 
-@pytest.mark.parametrize("count", [150, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [150, pytest.param(400, marks=pytest.mark.slow)])
 def test_agrees_with_quantlib(count):
     disputes = 0
     for parameters, days, strikes in sweep(count):

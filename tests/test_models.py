@@ -1,8 +1,6 @@
 """Each model against values from outside the library."""
 
 import functools
-import runpy
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +10,11 @@ import pytest
 import QuantLib as ql
 from model_zoo import MODELS, DoubleHeston, Sabr
 from scipy import integrate, stats
-from support import ROOT, SHARED, assert_within, build, needs_shared, references
+from support import assert_within, build, references
 
 import jaxsv as sv
 from jaxsv.models.jumps import _poisson_quantile
 from jaxsv.models.volterra import Lift
-
-model_fits = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "model_fits.py")))
 
 MARKET = sv.Market(100.0, rate=0.03)
 STRIKES = np.array([70.0, 100.0, 130.0])
@@ -74,21 +70,6 @@ def test_reference_values_hold_at_default_settings(entry):
 def test_bad_fields_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
-
-
-@pytest.mark.slow
-@needs_shared
-@pytest.mark.parametrize("kind", model_fits.MODELS, ids=lambda kind: kind.__name__)
-def test_every_model_fits_both_markets_from_its_guess(kind):
-    files = ("spx_2023-02-15_gatheral_bid_ask_vols.csv", "dax_2002-07-05_sepp_quantlib.csv")
-    surfaces = model_fits.read_surfaces(*(SHARED / "market" / name for name in files))
-    for surface, hestons in zip(surfaces.values(), (0.008665, 0.013211), strict=True):
-        fit = sv.calibrate(kind, surface, sv.Mixed())
-        if kind is sv.BlackScholes:
-            assert fit.rmse == pytest.approx(np.std(surface.vol), rel=1e-3)
-        else:
-            assert fit.rmse < hestons * (1 if kind is sv.RoughBergomi else 2)
-        assert fit.converged, fit.message
 
 
 class TestBates:

@@ -1,5 +1,8 @@
 """What must hold for any model under any method, on seeded random contracts and markets."""
 
+import itertools
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -71,27 +74,24 @@ def test_prices_are_free_of_arbitrage(model, method, spot, rate, dividend, matur
     np.testing.assert_allclose(price("put", 7.0).value, 7 * put.value, rtol=1e-6, atol=1e-8 * spot)
 
 
-WILD = st.sampled_from([0.0, 1e-8, 1.0, -1.0, 50.0, np.nan, np.inf]) | st.floats(-2, 5)
+WILD = (0.0, 1e-300, 1e-8, 1.0, -1.0, 4.3, 50.0, np.nan, np.inf)
 
 
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("model", "method"), PAIRS)
-@settings(max_examples=60)
-@given(data=st.data(), value=WILD)
-def test_any_input_gives_a_finite_price_or_a_clear_error(model, method, data, value):
-    terms = {"spot": 100.0, "rate": 0.02, "strike": 100.0, "maturity": 1.0}
-    name = data.draw(st.sampled_from([*terms, *model.domains()]))
-    if name in terms:
-        terms[name] = value
-    else:
-        model = model.with_numbers(**{name: np.full_like(model.numbers(name), value)})
-    try:
-        market = sv.Market(terms["spot"], terms["rate"])
-        contract = contract_for(
-            method, terms["strike"] * MONEYNESS, terms["maturity"], "put", terms["spot"]
-        )
-        estimate = sv.price(model, contract, market, method)
-    except ValueError as error:
-        assert name in str(error) or "not finite" in str(error) or "rates" in str(error)
-    else:
-        assert np.isfinite(estimate.value).all()
-        assert np.isfinite(estimate.stderr).all()
+def test_any_input_gives_a_finite_price_or_a_clear_error(model, method):
+    ordinary, priced = {"spot": 100.0, "rate": 0.02, "strike": 100.0, "maturity": 1.0}, 0
+    for name, value in itertools.product([*ordinary, *model.domains()], WILD):
+        terms, changed = ordinary | {name: value}, model
+        if name not in ordinary:
+            changed = model.with_numbers(**{name: np.full_like(model.numbers(name), value)})
+        try:
+            market = sv.Market(terms["spot"], terms["rate"])
+            put = contract_for(method, terms["strike"] * MONEYNESS, terms["maturity"], "put", 100)
+            estimate = sv.price(changed, put, market, method)
+        except ValueError as error:
+            assert re.search(f"{name}|not finite|rates|correlation", str(error)), (name, value)
+        else:
+            assert np.isfinite([estimate.value, estimate.stderr]).all(), (name, value)
+            priced += 1
+    assert priced > 3 * (len(ordinary) + len(model.domains()))

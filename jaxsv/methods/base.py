@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
-from jaxsv.fields import Checked
+from jaxsv.fields import Checked, concrete
 from jaxsv.market import Market
 from jaxsv.models.base import Model
 
@@ -55,7 +56,13 @@ class Method(Checked):
         raise NotImplementedError
 
     def review(self, estimate: Estimate) -> None:
-        """Warn about a finished estimate, on the host. It may be traced, and then unreadable."""
+        """Check a finished estimate, on the host. It may be traced, and then unreadable."""
+        known = [concrete(x) for x in (estimate.value, estimate.stderr)]
+        if any(x is not None and not np.isfinite(x).all() for x in known):
+            raise ValueError(
+                f"{type(self).__name__} gave a price that is not finite: a number overflows, the "
+                "payoff is NaN, or the model leaves its domain on some path"
+            )
 
 
 def checked_run(

@@ -89,6 +89,7 @@ class Fourier(Method):
                 "strike is too far from the forward, or the characteristic function is not finite "
                 "or oscillates without decaying. Use Mixed or MonteCarlo."
             )
+        super().review(estimate)
 
 
 def _european_weight(u: jax.Array) -> jax.Array:

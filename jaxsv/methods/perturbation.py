@@ -67,6 +67,7 @@ class Perturbation(Method):
         return Run(jnp.broadcast_to(price, contract.shape(market))[None])
 
     def review(self, estimate: Estimate) -> None:
+        super().review(estimate)
         if (value := concrete(estimate.value)) is not None and (value < 0).any():
             warnings.warn(
                 f"the expansion gave a negative price, {value.min():.3g}: its corrections outweigh "

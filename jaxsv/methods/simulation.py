@@ -12,8 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsv.contracts.base import Contract, reached
 from jaxsv.dynamics import Dynamics
-from jaxsv.estimate import Estimate
-from jaxsv.fields import POSITIVE, Real, as_real, choice, concrete, count
+from jaxsv.fields import POSITIVE, Real, as_real, choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
 from jaxsv.methods.rows import Expiries
@@ -103,14 +102,6 @@ class Simulation(Method):
             lambda number: sample(Chunk(grid, layout, job.seeds, first + number)),
             layout.chunks if chunks is None else chunks,
         )
-
-    def review(self, estimate: Estimate) -> None:
-        known = [concrete(x) for x in (estimate.value, estimate.stderr)]
-        if any(x is not None and not np.isfinite(x).all() for x in known):
-            raise ValueError(
-                f"{type(self).__name__} gave a price that is not finite: on some path the payoff "
-                "is NaN, the spot overflows or the model leaves its domain"
-            )
 
     def estimate(self, job: Job) -> Run:
         raise NotImplementedError
