@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-slow test-all lint benchmarks
 
 demo: $(VENV)/.has-run
 	$(BIN)/jaxsv calibrate $(ARGS)
@@ -11,7 +11,10 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 test-slow: $(VENV)/.has-test $(VENV)/.has-notebooks
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "slow and not exhaustive"
+
+test-all: $(VENV)/.has-test $(VENV)/.has-notebooks
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m ""
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
