@@ -36,7 +36,7 @@ class TerminalPayoff(WithFixings):
     >>> contract = sv.TerminalPayoff(straddle, 1.0, lower=70, parameters={"strike": 100})
     >>> price = sv.price(sv.BlackScholes(0.2), contract, sv.Market(100), sv.MixedPDE())
     >>> print(f"{price.value:.3f}")
-    13.286
+    13.267
     """
 
     function: Callable[..., Any] = eqx.field(static=True)

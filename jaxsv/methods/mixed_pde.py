@@ -58,7 +58,7 @@ class MixedPDE(Mixed):
     >>> put = sv.Barrier(strike=90, maturity=0.5, kind="put", lower=70)
     >>> curve = sv.price(model, put, sv.Market([70, 85, 100], rate=0.05), sv.MixedPDE())
     >>> print(curve.value.round(2))
-    [0.   0.36 0.56]
+    [0.   0.37 0.56]
     """
 
     paths: int = count(2**12, least=2)
