@@ -54,6 +54,7 @@ BRIDGE_TABLE = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("bridge", ["none", "shift", pytest.param("exact", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
@@ -91,6 +92,7 @@ def test_gradients_in_every_input_follow_the_closed_form():
     np.testing.assert_allclose(jax.tree.leaves(solved), jax.tree.leaves(exact), rtol=5e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_gradients_under_heston_match_differences_on_the_same_paths():
     def price(x):
@@ -103,6 +105,7 @@ def test_gradients_under_heston_match_differences_on_the_same_paths():
     np.testing.assert_allclose(jax.jit(jax.grad(price))(x), differences, rtol=1e-3, atol=3e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_error_falls_faster_than_the_square_of_the_grid():
     inputs = sv.BlackScholes(0.3), sv.Barrier(97.3, 1.0, upper=141.7), CURVE
@@ -130,6 +133,7 @@ def test_a_payoff_with_a_kink_and_a_jump_matches_fourier(model):
     assert_within(solved, call + cash * digital, slack=3e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_in_and_out_add_up_to_the_vanilla_and_match_monte_carlo_on_fixings():
     terms = {"lower": 85.0, "upper": 120.0, "fixings": [0.0, 0.2, 0.4, 0.75], "rebate": 1.5}
@@ -156,6 +160,7 @@ def test_curves_stay_monotone_in_pure_transport(variance, rho):
     assert value[-1] == pytest.approx(forward, abs=1e-3 + 50 * variance)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
@@ -180,6 +185,7 @@ def test_a_terminal_payoff_with_barriers_is_the_barrier_option_under_both_method
         assert_within(sv.price(model, gap_calls(90, **terms), market, method), exact, slack=2e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_float32_and_expiry_today():
     inputs = HESTON, sv.Barrier(100, [[0.0], [1.0]], lower=80, upper=125, rebate=1.0), CURVE

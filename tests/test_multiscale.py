@@ -72,6 +72,7 @@ def test_one_step_has_the_exact_joint_law(dt):
     np.testing.assert_allclose(mean, -0.8 - 0.2 * np.exp(-model.alpha * dt))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_controls_have_the_means_claimed_for_them():
     """Mixed leans on them, and plain paths on nothing."""
@@ -96,12 +97,14 @@ def test_a_function_of_ones_own_matches_the_built_in_one():
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_spot_is_a_martingale_under_a_volatility_that_jumps():
     model, forward = replace(SKEWED, vol=two_regimes, alpha=20.0), sv.European(0, 1.0)
     assert_within(sv.price(model, forward, CALL_MARKET, sv.MonteCarlo(paths=2**15, steps=32)), 55)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_constant_premiums_move_the_levels():
     model = european_model(20, 1)
@@ -119,6 +122,7 @@ def test_frozen_factors_give_black_scholes():
     assert_within(sv.price(model, CALL, CALL_MARKET, MIXED), exact)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_gradient_matches_differences_on_a_padded_grid():
     method = sv.Mixed(paths=2**9, steps=8)
@@ -167,6 +171,7 @@ def test_inconsistent_correlations_give_nan_when_traced():
     assert np.isnan(jax.vmap(price)(np.array([0.5, 0.95]))).tolist() == [False, True]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("row", EUROPEAN_ROWS)
 def test_the_default_steps_leave_little_bias(row):
@@ -177,6 +182,7 @@ def test_the_default_steps_leave_little_bias(row):
     assert_within(default, fine, slack=0.001)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_calibration_from_a_guess_recovers_a_surface():
     strike, maturity = np.array([46, 52, 55, 58, 64]), np.array([[0.1], [0.4], [1.0]])
