@@ -12,7 +12,9 @@ import jaxsv as sv
 MEMBERS = {
     "Market": ("discount", "forward"),
     "Surface": ("from_vols", "forward", "dropped"),
+    "Bates": ("feller_ratio",),
     "Heston": ("feller_ratio",),
+    "PiecewiseHeston": ("feller_ratio",),
     "RoughBergomi": ("forward_variance_of",),
     "SquareRoot": ("feller_ratio", "mean", "variance", "density", "negative_probability"),
 }

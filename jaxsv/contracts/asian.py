@@ -13,9 +13,7 @@ from jaxsv.contracts.legs import Leg, jump_of
 from jaxsv.contracts.schedule import (
     WithFixings,
     ends_on,
-    fixing_constraints,
     is_today,
-    require_list,
 )
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
@@ -96,7 +94,6 @@ class Asian(WithFixings, Option):
 
     def check_structure(self) -> None:
         super().check_structure()
-        require_list("Asian.fixings", self.fixings)
         if self.weights is not None and (
             self.fixings is None or np.shape(self.weights) != np.shape(self.fixings)
         ):
@@ -111,7 +108,7 @@ class Asian(WithFixings, Option):
             )
 
     def constraints(self) -> Iterator[tuple[Real, str]]:
-        yield from fixing_constraints(self.fixings, self.maturity)
+        yield from super().constraints()
         if self.fixings is not None:
             yield (
                 self._counted_weights().sum(-1) > 0,

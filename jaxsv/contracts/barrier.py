@@ -12,9 +12,7 @@ from jaxsv.contracts.legs import Leg, jump_of
 from jaxsv.contracts.schedule import (
     WithFixings,
     ends_on,
-    fixing_constraints,
     is_today,
-    require_list,
 )
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
@@ -62,7 +60,21 @@ class _Survivor(NamedTuple):
     leverage: Leverage
 
 
-class Barrier(WithFixings, Option):
+class WithBarriers(WithFixings):
+    """A contract with an optional `lower` and `upper` barrier."""
+
+    @property
+    def _has_barrier(self) -> bool:
+        return self.numbers("lower") is not None or self.numbers("upper") is not None
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield from super().constraints()
+        lower, upper = self.numbers("lower"), self.numbers("upper")
+        if lower is not None and upper is not None:
+            yield lower < upper, "lower must be below upper, got {lower} and {upper}"
+
+
+class Barrier(WithBarriers, Option):
     """A call or a put that is knocked out, or in, when the spot touches a barrier.
 
     Attributes:
@@ -88,19 +100,12 @@ class Barrier(WithFixings, Option):
     rebate: Real = parameter(0.0, default=0.0)
     fixings: Real | None = parameter(0.0, default=None)
 
-    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
     min_default_steps: ClassVar[int] = 64
 
     def check_structure(self) -> None:
         super().check_structure()
-        require_list("Barrier.fixings", self.fixings)
-        if self.lower is None and self.upper is None:
+        if not self._has_barrier:
             raise ValueError("Barrier needs a lower or an upper barrier, or both, got neither")
-
-    def constraints(self) -> Iterator[tuple[Real, str]]:
-        yield from fixing_constraints(self.fixings, self.maturity)
-        if self.lower is not None and self.upper is not None:
-            yield self.lower < self.upper, "lower must be below upper, got {lower} and {upper}"
 
     def fold(self, market: Market) -> Fold:
         corridor = self._corridor(market)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import Contract, Fold, Move, per_path, reached
+from jaxsv.contracts.base import Fold, Move, per_path, reached
 from jaxsv.contracts.legs import Leg
 from jaxsv.contracts.schedule import ends_on, is_today, require_list
-from jaxsv.fields import POSITIVE, Domain, Real, as_real, choice, is_traced, parameter
+from jaxsv.contracts.user_function import WithFunction
+from jaxsv.fields import POSITIVE, Real, as_real, choice, parameter
 from jaxsv.market import Market
 from jaxsv.numerics.fast import fast_log
 from jaxsv.numerics.gradients import forbid_gradient
@@ -36,7 +37,7 @@ class _Scored(NamedTuple):
     log_density: Real
 
 
-class PathPayoff(Contract):
+class PathPayoff(WithFunction):
     """Pays what a function makes of the spots at some dates.
 
     Attributes:
@@ -65,31 +66,10 @@ class PathPayoff(Contract):
     schedule_fields: ClassVar[tuple[str, ...]] = ("dates",)
 
     def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise ValueError(f"PathPayoff.function must be a function, got {self.function!r}")
-        if not isinstance(self.parameters, Mapping):
-            raise ValueError(f"PathPayoff.parameters must be a dict, got {self.parameters!r}")
-        self.parameters = {
-            name: as_real(f"PathPayoff.parameters[{name!r}]", value)
-            for name, value in self.parameters.items()
-        }
         super().__post_init__()
-        self._check_function()
-
-    def _check_function(self) -> None:
         count = len(self.dates)
-        trace, result = jax.make_jaxpr(self._amounts, return_shape=True)(
-            np.ones(count), dict.fromkeys(self.parameters, 1.0)
-        )
-        if result.shape not in ((), (count,)):
-            raise ValueError(
-                f"PathPayoff.function must return one number, or one for each of the {count} "
-                f"dates, got shape {result.shape}"
-            )
-        if is_traced(trace.consts):
-            raise ValueError(
-                "PathPayoff.function closes over a traced value: pass it in `parameters` instead"
-            )
+        wanted = f"one number, or one for each of the {count} dates"
+        self._require_result(np.ones(count), [(), (count,)], wanted)
 
     def check_structure(self) -> None:
         super().check_structure()
@@ -101,11 +81,7 @@ class PathPayoff(Contract):
             ~is_today(self.dates[0]),
             "dates must lie after today, got {dates}: give today's spot to the function directly",
         )
-        for value in self.parameters.values():
-            yield Domain().contains(value), "parameters must be finite, got {parameters}"
-
-    def terms(self) -> dict[str, Real]:
-        return {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
+        yield from super().constraints()
 
     @property
     def maturity(self) -> Real:
@@ -170,9 +146,6 @@ class PathPayoff(Contract):
         """The record with the log spot at the next date, where later moves overwrite it."""
         record = jnp.broadcast_to(record, (len(self.dates), *log_spot.shape))
         return record.at[jnp.sum(reached(move.start, self.dates[:-1]))].set(log_spot)
-
-    def _amounts(self, spots: jax.Array, parameters: Mapping[str, Real]) -> jax.Array:
-        return jnp.asarray(self.function(spots, **parameters), dtype=float)
 
     def _present_value(self, spots: Real, parameters: Mapping[str, Real], market: Market) -> Real:
         """The discounted payoff, of spots whose last two axes are the paths and the dates."""

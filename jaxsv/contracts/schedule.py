@@ -1,7 +1,7 @@
 """Lists of dates, as the path-dependent contracts check and read them."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,6 @@ def require_list(label: str, dates: Real | None) -> None:
         raise ValueError(f"{label} must be a list of at least one time, got {dates}")
 
 
-def fixing_constraints(fixings: Real | None, maturity: Real) -> Iterator[tuple[Real, str]]:
-    if fixings is not None:
-        yield fixings[1:] > fixings[:-1], "fixings must increase, got {fixings}"
-        yield (
-            reached(maturity.max(initial=0.0), fixings[-1]),
-            "fixings must not lie after the maturity {maturity}, got {fixings}",
-        )
-
-
 def is_today(dates: Real) -> jax.Array:
     return reached(jnp.zeros(()), dates)
 
@@ -36,6 +27,20 @@ def ends_on(move: Move, dates: Real) -> jax.Array:
 
 class WithFixings(Contract):
     """A contract with an optional list of `fixings` besides its maturity."""
+
+    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
+
+    def check_structure(self) -> None:
+        super().check_structure()
+        require_list(self._label("fixings"), self.observations())
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        if (fixings := self.observations()) is not None:
+            yield fixings[1:] > fixings[:-1], "fixings must increase, got {fixings}"
+            yield (
+                reached(self.maturities().max(initial=0.0), fixings[-1]),
+                "fixings must not lie after the maturity {maturity}, got {fixings}",
+            )
 
     def observations(self) -> Real | None:
         return self.numbers("fixings")

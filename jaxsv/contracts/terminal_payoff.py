@@ -1,22 +1,22 @@
 """A payoff that the user writes as a JAX function of the spot at maturity."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.barrier import Barrier, WithBarriers
 from jaxsv.contracts.base import Fold, per_path
-from jaxsv.contracts.schedule import WithFixings, fixing_constraints, require_list
+from jaxsv.contracts.user_function import WithFunction
 from jaxsv.contracts.vanilla import European
-from jaxsv.fields import Domain, Real, as_real, choice, is_traced, parameter
+from jaxsv.fields import Real, choice, parameter
 from jaxsv.market import Market
 from jaxsv.numerics.gradients import forbid_gradient
 
 
-class TerminalPayoff(WithFixings):
+class TerminalPayoff(WithFunction, WithBarriers):
     """Pays what a function makes of the spot at maturity, with or without barriers.
 
     `MixedPDE` gives its price and all its greeks, and `MonteCarlo` its price.
@@ -49,49 +49,19 @@ class TerminalPayoff(WithFixings):
     parameters: Mapping[str, Real] = eqx.field(default_factory=dict)
     smooth: bool = choice(False, True)
 
-    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings",)
-
     def __post_init__(self) -> None:
-        if not callable(self.function):
-            raise ValueError(f"TerminalPayoff.function must be a function, got {self.function!r}")
-        if not isinstance(self.parameters, Mapping):
-            raise ValueError(f"TerminalPayoff.parameters must be a dict, got {self.parameters!r}")
-        self.parameters = {
-            name: as_real(f"TerminalPayoff.parameters[{name!r}]", value)
-            for name, value in self.parameters.items()
-        }
         super().__post_init__()
-        trace, amount = jax.make_jaxpr(self._amount, return_shape=True)(
-            1.0, dict.fromkeys(self.parameters, 1.0)
-        )
-        if amount.shape:
-            raise ValueError(
-                f"TerminalPayoff.function must return one number, got shape {amount.shape}: "
-                "pass arrays in `parameters`"
-            )
-        if is_traced(trace.consts):
-            raise ValueError(
-                "TerminalPayoff.function closes over a traced value: pass it in `parameters`"
-            )
+        self._require_result(1.0, [()], "one number")
 
     def check_structure(self) -> None:
         super().check_structure()
-        require_list("TerminalPayoff.fixings", self.fixings)
         if not self._has_barrier and (self.knock == "in" or self.fixings is not None):
             raise ValueError("TerminalPayoff needs a lower or upper barrier to knock in or to fix")
 
     def constraints(self) -> Iterator[tuple[Real, str]]:
-        yield from fixing_constraints(self.fixings, self.maturity)
-        if self.lower is not None and self.upper is not None:
-            yield self.lower < self.upper, "lower must be below upper, got {lower} and {upper}"
+        yield from super().constraints()
         if not self._has_barrier:
             yield self.rebate == 0, "a rebate needs a lower or an upper barrier, got {rebate}"
-        for value in self.parameters.values():
-            yield Domain().contains(value), "parameters must be finite, got {parameters}"
-
-    def terms(self) -> dict[str, Real]:
-        named = {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
-        return super().terms() | named
 
     def payoff(self, spots: jax.Array) -> jax.Array:
         """The amount at each spot. The parameters broadcast against all but the last axis."""
@@ -104,7 +74,7 @@ class TerminalPayoff(WithFixings):
             )
 
         def of_one(spot: jax.Array, *values: jax.Array) -> jax.Array:
-            return self._amount(spot, dict(zip(parameters, values, strict=True)))
+            return self._amounts(spot, dict(zip(parameters, values, strict=True)))
 
         return jnp.vectorize(of_one)(spots, *map(per_path, parameters.values()))
 
@@ -133,10 +103,3 @@ class TerminalPayoff(WithFixings):
 
     def smooth_fold(self, market: Market) -> Fold:
         raise ValueError("MonteCarlo cannot differentiate a TerminalPayoff: use MixedPDE")
-
-    @property
-    def _has_barrier(self) -> bool:
-        return self.lower is not None or self.upper is not None
-
-    def _amount(self, spot: jax.Array, parameters: Mapping[str, Real]) -> jax.Array:
-        return jnp.asarray(self.function(spot, **parameters), dtype=float)

@@ -44,8 +44,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
         _imply_vols(chain, request)
     else:
         chain["vol"], chain["bid"], chain["ask"] = chain["quote"], chain["low"], chain["high"]
-        low, high = _PLAUSIBLE_VOLS
-        chain.drop((chain["vol"] < low) | (chain["vol"] > high), "implausible vol")
+        _drop_implausible(chain)
         _keep_out_of_the_money(chain, float(market.spot))
     chain.take(np.lexsort((chain["strike"], chain["maturity"])))
     chain.drop(_repeats(chain, "maturity", "strike"), "duplicate")
@@ -175,6 +174,10 @@ def _imply_vols(chain: Chain, request: Request) -> None:
         np.minimum(chain["bid"], chain["vol"]),
         np.maximum(chain["ask"], chain["vol"]),
     )
+    _drop_implausible(chain)
+
+
+def _drop_implausible(chain: Chain) -> None:
     low, high = _PLAUSIBLE_VOLS
     chain.drop((chain["vol"] < low) | (chain["vol"] > high), "implausible vol", "check the units")
 

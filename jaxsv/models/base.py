@@ -6,6 +6,7 @@ import jax
 
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Checked
+from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
@@ -44,6 +45,10 @@ class Model(Checked):
     def bump_vol(self, bump: jax.Array) -> Self:
         """The model with its volatility raised by `bump`: the direction that vega measures."""
         raise NotImplementedError
+
+    def _with_roots_raised(self, bump: jax.Array, *variances: str) -> Self:
+        raised = {name: (safe_sqrt(self.numbers(name)) + bump) ** 2 for name in variances}
+        return self.with_numbers(**raised)
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:

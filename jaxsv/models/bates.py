@@ -42,6 +42,11 @@ class Bates(Model):
     default_steps: ClassVar[int] = Heston.default_steps
     schemes: ClassVar[tuple[type[Scheme], ...]] = Heston.schemes
 
+    @property
+    def feller_ratio(self) -> jax.Array:
+        """As for `Heston`."""
+        return self._heston().feller_ratio
+
     def _heston(self) -> Heston:
         # Unchecked, since a bump or a traced call may hold values that the constructor refuses.
         return _HESTON.with_numbers(**{name: getattr(self, name) for name in _HESTON.domains()})
@@ -77,8 +82,7 @@ class Bates(Model):
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together, and leaves the jumps."""
-        bumped = self._heston().bump_vol(bump)
-        return self.with_numbers(v0=bumped.v0, theta=bumped.theta)
+        return self._with_roots_raised(bump, "v0", "theta")
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:

@@ -29,7 +29,6 @@ class BlackScholes(Model):
 
     sigma: Real = parameter(0.0)
 
-    default_steps: ClassVar[int] = 64
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Euler, Milstein)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:

@@ -72,7 +72,6 @@ class Multiscale(Model):
     premium_f: OfFactors | None = eqx.field(static=True, default=None)
     premium_s: OfFactors | None = eqx.field(static=True, default=None)
 
-    default_steps: ClassVar[int] = 64
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Euler,)
 
     def check_structure(self) -> None:

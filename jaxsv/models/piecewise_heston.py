@@ -14,7 +14,8 @@ from jaxsv.fields import POSITIVE, Real, as_real, is_traced, parameter
 from jaxsv.models.base import Model
 from jaxsv.models.heston import Heston
 from jaxsv.models.riccati import heston_step
-from jaxsv.numerics.safe import safe_divide, safe_sqrt
+from jaxsv.models.square_root import feller_ratio
+from jaxsv.numerics.safe import safe_divide
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.squared_gaussian import SquaredGaussian
 from jaxsv.surface import Surface
@@ -45,7 +46,7 @@ class PiecewiseHeston(Model):
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
     rho: Real = parameter(-1.0, 1.0)
-    times: Any = eqx.field(static=True, metadata={"dates": True})  # type: ignore[misc]
+    times: Any = eqx.field(static=True)  # type: ignore[misc]
 
     default_steps: ClassVar[int] = Heston.default_steps
     schemes: ClassVar[tuple[type[Scheme], ...]] = Heston.schemes
@@ -72,6 +73,11 @@ class PiecewiseHeston(Model):
 
     def require_scalars(self, *excepted: str) -> None:
         super().require_scalars(*_PIECEWISE, *excepted)
+
+    @property
+    def feller_ratio(self) -> jax.Array:
+        """As for `Heston`, with one entry a period."""
+        return feller_ratio(*self._periods()[:3])
 
     def _periods(self) -> tuple[jax.Array, ...]:
         """κ, θ, ξ and ρ, each with one entry a period."""
@@ -124,9 +130,7 @@ class PiecewiseHeston(Model):
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and every √θ together."""
-        return self.with_numbers(
-            v0=(safe_sqrt(self.v0) + bump) ** 2, theta=(safe_sqrt(self.theta) + bump) ** 2
-        )
+        return self._with_roots_raised(bump, "v0", "theta")
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:

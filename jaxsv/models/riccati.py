@@ -20,6 +20,11 @@ def heston_exponent(
     return v0 * loading + kappa * theta * integral
 
 
+def heston_discriminant(u: jax.Array, kappa: Real, xi: Real, rho: Real) -> jax.Array:
+    """That of the equation in `heston_step`, expanded because its terms in u² cancel as |ρ| → 1."""
+    return kappa**2 + xi * u * (1j * (xi - 2 * kappa * rho) + xi * (1 - rho**2) * u)
+
+
 def heston_step(
     u: jax.Array, time: Real, kappa: Real, xi: Real, rho: Real, terminal: Real | None = None
 ) -> tuple[jax.Array, jax.Array]:
@@ -32,8 +37,7 @@ def heston_step(
     """
     u = jnp.asarray(u, dtype=complex)
     a, b, c = -0.5 * u * (u + 1j), kappa - 1j * rho * xi * u, 0.5 * xi * xi
-    # b² − 4ac, expanded because its terms in u² cancel as |ρ| → 1.
-    discriminant = kappa**2 + xi * u * (1j * (xi - 2 * kappa * rho) + xi * (1 - rho**2) * u)
+    discriminant = heston_discriminant(u, kappa, xi, rho)
     if terminal is None:
         return _solve(a, b, c, discriminant, time)
     # D − terminal starts from zero, and obeys an equation with the same discriminant.

@@ -47,7 +47,6 @@ class RoughBergomi(Model):
     rho: Real = parameter(-1.0, 1.0)
 
     curve_fields: ClassVar[tuple[str, ...]] = ("forward_variance",)
-    default_steps: ClassVar[int] = 64
 
     def _forward_variances(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean of ξ₀ over each step, and its value at each time."""
@@ -108,8 +107,7 @@ class RoughBergomi(Model):
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √ξ₀ at every time."""
-        vols = safe_sqrt(self.numbers("forward_variance")) + bump
-        return self.with_numbers(forward_variance=vols**2)
+        return self._with_roots_raised(bump, "forward_variance")
 
     @classmethod
     def forward_variance_of(cls, surface: Surface, nodes: int | None = None) -> Curve:

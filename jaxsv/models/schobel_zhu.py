@@ -11,7 +11,7 @@ from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import Real, parameter
 from jaxsv.models.base import Model
 from jaxsv.models.heston import Heston
-from jaxsv.models.riccati import heston_step
+from jaxsv.models.riccati import heston_discriminant, heston_step
 from jaxsv.numerics.complex import complex_exp, complex_sqrt, norm, reciprocal
 from jaxsv.numerics.safe import horner, mean_decay, safe_sqrt, tiny
 from jaxsv.schemes.base import Scheme
@@ -103,8 +103,7 @@ class SchobelZhu(Model):
         kappa, xi, rho = self.kappa, self.xi, self.rho
         square, integral = heston_step(u, maturity, 2 * kappa, 2 * xi, rho)
         reversion = maturity * (kappa - 1j * rho * xi * u)
-        gamma_squared = kappa**2 + xi * u * (1j * (xi - 2 * kappa * rho) + xi * (1 - rho**2) * u)
-        c0, c1, c2, c3, c4 = _stumpff(gamma_squared * maturity**2)
+        c0, c1, c2, c3, c4 = _stumpff(heston_discriminant(u, kappa, xi, rho) * maturity**2)
         inflow = kappa * self.theta * maturity
         terms = 2 * self.sigma0 * c2 + inflow * (c2 - c3 + reversion * (c3 - 2 * c4))
         from_inflow = -0.5 * u * (u + 1j) * maturity * inflow * reciprocal(c0 + reversion * c1)

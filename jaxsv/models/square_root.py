@@ -41,7 +41,7 @@ class SquareRoot(Checked):
     @property
     def feller_ratio(self) -> jax.Array:
         """2κθ/ξ². Below 1, the process reaches zero."""
-        return self._guarded(safe_divide(2 * self.kappa * self.theta, self.xi**2, jnp.inf))
+        return self._guarded(feller_ratio(self.kappa, self.theta, self.xi))
 
     def mean(self, time: Real) -> jax.Array:
         """E v = θ + (v0 − θ)e^(−κt)."""
@@ -85,6 +85,10 @@ class SquareRoot(Checked):
 
     def _guarded(self, result: jax.Array) -> jax.Array:
         return result * jnp.where(self.valid(), 1.0, jnp.nan)
+
+
+def feller_ratio(kappa: Real, theta: Real, xi: Real) -> jax.Array:
+    return safe_divide(2 * kappa * theta, xi**2, jnp.inf)
 
 
 def _argument(name: str, value: Real, domain: Domain) -> jax.Array:

@@ -1,6 +1,6 @@
 """The 3/2 model."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,8 +42,6 @@ class ThreeHalves(Model):
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
     rho: Real = parameter(-1.0, 1.0)
-
-    default_steps: ClassVar[int] = 64
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         """The state is x = 1/v, a square-root process: dx = (κ + ξ² − κθx)dt − ξ√x dB.
@@ -99,9 +97,7 @@ class ThreeHalves(Model):
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""
-        return self.with_numbers(
-            v0=(jnp.sqrt(self.v0) + bump) ** 2, theta=(safe_sqrt(self.theta) + bump) ** 2
-        )
+        return self._with_roots_raised(bump, "v0", "theta")
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:

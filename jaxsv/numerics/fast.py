@@ -48,6 +48,11 @@ def normal_from_bits(bits: jax.Array) -> jax.Array:
     half = _half_uniform(jnp.where(upper, ~bits, bits))
     signed = computed_once(jnp.where(upper, half, -half))
     tail = jnp.abs(signed)
+    return normal_quantile(tail, jnp.where(signed > 0, 1 - 2 * tail, 2 * tail - 1))
+
+
+def normal_quantile(tail: jax.Array, centred: jax.Array) -> jax.Array:
+    """Φ⁻¹(u), given the smaller of u and 1 − u, and 2u − 1."""
     w = -fast_log(4 * tail * (1 - tail))
     numerator, denominator = (horner(polynomial, w) for polynomial in NORMAL_QUANTILE)
-    return jnp.where(signed > 0, 1 - 2 * tail, 2 * tail - 1) * numerator / denominator
+    return centred * numerator / denominator

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.fields import Real
-from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.fast import normal_quantile
 from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.lognormal import normal_cdf, normal_pdf
-from jaxsv.numerics.rationals import NORMAL_QUANTILE
-from jaxsv.numerics.safe import horner, tiny
+from jaxsv.numerics.safe import tiny
 
 # No normal lies this far out, yet its density is still a number in float32.
 _REACH = 8.0
@@ -74,9 +73,7 @@ def _tails(z: Real) -> tuple[jax.Array, jax.Array]:
 @jax.custom_jvp
 def _depth(tail: jax.Array) -> jax.Array:
     """−Φ⁻¹ of a probability up to a half."""
-    w = -fast_log(4 * jnp.maximum(tail, 1e-18) * (1 - tail))
-    numerator, denominator = (horner(polynomial, w) for polynomial in NORMAL_QUANTILE)
-    return (1 - 2 * tail) * numerator / denominator
+    return normal_quantile(jnp.maximum(tail, 1e-18), 1 - 2 * tail)
 
 
 _depth.defjvps(lambda tangent, depth, _: -tangent * math.sqrt(2 * math.pi) * jnp.exp(depth**2 / 2))

@@ -1,0 +1,61 @@
+"""What the contracts that wrap a user's function share."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsv.contracts.base import Contract
+from jaxsv.fields import Domain, Real, as_real, is_traced
+
+
+class WithFunction(Contract):
+    """A contract with a `function` of the spots, which takes its `parameters` as keywords."""
+
+    if TYPE_CHECKING:  # subclasses declare these fields, each in its own order
+
+        @property
+        def function(self) -> Callable[..., Any]: ...
+
+        @property
+        def parameters(self) -> Mapping[str, Real]: ...
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"{self._label('function')} must be a function, got {self.function!r}")
+        if not isinstance(self.parameters, Mapping):
+            raise ValueError(f"{self._label('parameters')} must be a dict, got {self.parameters!r}")
+        numbers = {
+            name: as_real(self._label(f"parameters[{name!r}]"), value)
+            for name, value in self.parameters.items()
+        }
+        object.__setattr__(self, "parameters", numbers)
+        super().__post_init__()
+
+    def _require_result(self, spots: Real, shapes: list[tuple[int, ...]], wanted: str) -> None:
+        """Try the function on these spots, and raise unless its result has one of the shapes."""
+        trace, result = jax.make_jaxpr(self._amounts, return_shape=True)(
+            spots, dict.fromkeys(self.parameters, 1.0)
+        )
+        if result.shape not in shapes:
+            raise ValueError(
+                f"{self._label('function')} must return {wanted}, got shape {result.shape}: "
+                "pass arrays in `parameters`"
+            )
+        if is_traced(trace.consts):
+            raise ValueError(
+                f"{self._label('function')} closes over a traced value: pass it in `parameters`"
+            )
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield from super().constraints()
+        for value in self.parameters.values():
+            yield Domain().contains(value), "parameters must be finite, got {parameters}"
+
+    def terms(self) -> dict[str, Real]:
+        named = {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
+        return super().terms() | named
+
+    def _amounts(self, spots: jax.Array, parameters: Mapping[str, Real]) -> jax.Array:
+        return jnp.asarray(self.function(spots, **parameters), dtype=float)
