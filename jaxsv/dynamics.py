@@ -37,6 +37,8 @@ class Step(NamedTuple):
             derivative of a discrete draw, such as a count of jumps.
         driver: ∫√v dB over the step, for a Brownian motion B that pushes the volatility up, or
             None. The mixed method builds control variates from it.
+        jump_law: The mean and variance of `jump` given the count of jumps, where it is then
+            Gaussian, or None. The mixed method integrates the sizes out with them.
     """
 
     variance: Real
@@ -45,6 +47,7 @@ class Step(NamedTuple):
     jump: Real = None
     log_weight: Real = None
     driver: Real = None
+    jump_law: tuple[Real, Real] | None = None
 
 
 class Dynamics(NamedTuple):
@@ -61,6 +64,8 @@ class Dynamics(NamedTuple):
             the `Step`, the step's carry and the spot's own normal.
         correlation: ρ, where every step is (I, ρN, (1 − ρ²)I) for its variance I and driver N, with
             no jump. It saves the mixed method work. Clear it if you wrap `step`.
+        bond: From λ and the index of a time on the grid to E exp(−λ∫v dt) up to that time, where
+            it is known.
     """
 
     noises: int
@@ -71,3 +76,4 @@ class Dynamics(NamedTuple):
     mean_variance: Real = None
     log_return: Callable[[Step, jax.Array, jax.Array], jax.Array] | None = None
     correlation: Real = None
+    bond: Callable[[jax.Array, jax.Array], jax.Array] | None = None

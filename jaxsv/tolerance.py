@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsv.compiling import wide_jit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate
 from jaxsv.market import Market
@@ -20,8 +21,8 @@ from jaxsv.methods.simulation import MAX_PATHS, Job, Plan, Simulation
 from jaxsv.models.base import Model
 
 # Shares of the tolerance. Their squares sum to less than one, as both are only estimates.
-_STDERR_SHARE, _BIAS_SHARE = 0.85, 0.5
-_FIRST_STEPS, _MAX_STEPS = 3, 2**14
+_STDERR_SHARE, _BIAS_SHARE = 0.75, 0.5
+_MAX_STEPS = 2**14
 _MAX_GROWTH = 4
 # The paths of the top rung and of those below it, whose steps cost less.
 _PATH_SHARES = (1, 1 / 4, 1 / 2, 1 / 2)
@@ -80,22 +81,22 @@ class _Rung:
         return self.replicates.std(axis=0, ddof=1) / math.sqrt(len(self.replicates))
 
 
-_run = jax.jit(checked_run)
+_run = wide_jit(checked_run)
 
 
 class _Ladder:
     def __init__(self, method: Simulation, inputs: tuple[Any, ...]) -> None:
         self.inputs, self.tolerance, self.budget = inputs, method.tolerance or 0.0, method.budget
-        # Neither tolerance nor budget is left in, so changing them compiles nothing.
-        self.method = replace(method, paths=_MANY_PATHS, steps=1, tolerance=None, budget=1)
+        self.method = replace(method, paths=_MANY_PATHS, steps=1)
         coarsest = self.method.plan(*inputs[:2])
         self.width = self.method.layout(Job(coarsest, *inputs)).width
-        self.first_steps = max(_FIRST_STEPS, coarsest.grid.steps)
+        first = method.first_rungs(inputs[1])
+        self.first_rungs, self.first_steps = len(first), max(first[0], coarsest.grid.steps)
         self.rungs: list[_Rung] = []
         self.work = 0
 
     def climb(self) -> Estimate:
-        for _ in range(3):
+        for _ in range(self.first_rungs):
             self._add_rung()
         while True:
             top = self.rungs[-1]
@@ -116,10 +117,13 @@ class _Ladder:
 
     def _add_rung(self) -> None:
         steps = self.first_steps * 2 ** len(self.rungs)
-        if steps > max(_MAX_STEPS, 4 * self.first_steps):
+        if steps > max(_MAX_STEPS, self.first_steps << self.first_rungs - 1):
             self._give_up(f"its limit of {_MAX_STEPS} steps")
         method = replace(self.method, steps=steps)
-        rung = _Rung(method, method.plan(*self.inputs[:2]), steps)
+        # Neither tolerance nor budget is left in, so changing them compiles nothing.
+        rung = _Rung(
+            replace(method, tolerance=None, budget=1), method.plan(*self.inputs[:2]), steps
+        )
         self._extend(rung, max(self.rungs[-1].chunks // 2, 1) if self.rungs else 1)
         self.rungs.append(rung)
 
@@ -153,14 +157,14 @@ class _Ladder:
         """The bias of the top rung, extrapolated from each of the last three differences."""
         # How many standard errors of each difference, finest first, are put down to noise.
         doubt = (3, 3, 3) if cautious else (2.5, 1.5, 1) if len(self.rungs) > 3 else (2, 0)
-        rungs = self.rungs[:-5:-1]
+        rungs = self.rungs[::-1]
         gaps = np.abs(np.diff([rung.value for rung in rungs], axis=0))
         errors = np.array([rung.stderr for rung in rungs])
         noise = np.hypot(errors[1:], errors[:-1]) + 1e-6 * self.tolerance
         # What a doubling divides the bias by, from the finest difference that stands out.
         fall = np.full(gaps.shape[1:], 2.0)
         for k in range(len(gaps) - 1, 0, -1):
-            seen = np.clip(gaps[k] / np.maximum(gaps[k - 1] - noise[k - 1], noise[k - 1]), 1.2, 3.0)
+            seen = np.clip(gaps[k] / np.maximum(gaps[k - 1] - noise[k - 1], noise[k - 1]), 1.2, 4.0)
             fall = np.where(gaps[k] > 4 * noise[k], seen, fall)
         return np.max(
             [

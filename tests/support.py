@@ -13,13 +13,6 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
 
-# Model, contract and market of the three benchmark cases.
-CASES = {
-    "paper": (sv.Heston(0.36, 5, 0.36, 0.2, -0.5), sv.European(90, 0.5), sv.Market(100, 0.05)),
-    "index": (sv.Heston(0.02, 2.5, 0.05, 1.1, -0.72), sv.European(100, 1), sv.Market(100, 0.02)),
-    "hard": (sv.Heston(0.04, 0.5, 0.04, 1, -0.9), sv.European(100, 1), sv.Market(100, 0.1)),
-}
-
 
 @contextlib.contextmanager
 def precision(float64):

@@ -4,9 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
-from support import CASES, assert_within
+from support import assert_within
 
 import jaxsv as sv
+from benchmarks.common import CASES
 
 NAMES = ("price", "delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga")
 CALL, MARKET = sv.European(100, 1), sv.Market(100, 0.02)

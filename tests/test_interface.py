@@ -25,7 +25,7 @@ LAYERS = [
     ["pde", "simulation"],
     ["models", "contracts"],
     ["schemes", "dynamics", "surface"],
-    ["market", "estimate", "runtime"],
+    ["market", "estimate", "runtime", "compiling"],
     ["random", "numerics"],
     ["fields"],
 ]

@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import CASES, assert_within
+from support import assert_within
 
 import jaxsv as sv
+from benchmarks.common import CASES
 
 MODEL = sv.Heston(0.06, 1.5, 0.03, 0.8, -0.6)
 MARKET = sv.Market(100, sv.Curve([0.5, 2], [0.02, 0.04]), 0.01)

@@ -8,7 +8,7 @@ from support import assert_within, build, precision, references
 
 import jaxsv as sv
 from jaxsv.pde import splines
-from jaxsv.pde.kernel import Gaussian, Wall, dense_landings, three_landings
+from jaxsv.pde.kernel import Gaussian, Wall, by_quadrature, by_three_points
 
 HESTON = sv.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
 SMALL = sv.MixedPDE(paths=1024, steps=24)
@@ -202,10 +202,14 @@ def test_three_points_have_the_moments_of_the_killed_gaussian(bridge):
     start = jnp.linspace(0.01, 0.5, 12)[None]
     step = Gaussian(-start, *(jnp.full((1, 1), x) for x in (0.03, 0.01, 0.025)))
     walls = [Wall(0.0, -1, bridge)]
-    three, dense = jax.jit(lambda: (three_landings(step, walls), dense_landings(step, walls, 96)))()
+
+    @jax.jit
+    def moments(power):
+        terms = (lambda x: x**power, step, walls)
+        return by_three_points(*terms), by_quadrature(*terms, 96)
+
     for power in range(5):
-        ours, theirs = (np.sum(w * np.asarray(x) ** power, axis=0) for x, w, _ in (three, dense))
-        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+        np.testing.assert_allclose(*moments(power), atol=1e-8)
 
 
 def test_splines_reproduce_quintics():
@@ -213,9 +217,9 @@ def test_splines_reproduce_quintics():
 
     @jax.jit
     def values():
-        through = splines.interpolate(jnp.asarray(quintic(np.arange(12.0)))[None])
+        through = splines.interpolate(jnp.asarray(quintic(np.arange(12.0)))[:, None])
         nearest = splines.project(jnp.polyval(quintic.coeffs, splines.sample_places(12)))[None]
-        return [splines.evaluate(spline, places[None])[0] for spline in (through, nearest)]
+        return [splines.evaluate(spline, places[:, None])[:, 0] for spline in (through, nearest)]
 
     np.testing.assert_allclose(values(), [quintic(places)] * 2, atol=1e-8)
 

@@ -10,9 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from support import CASES, assert_within, precision
+from support import assert_within, precision
 
 import jaxsv as sv
+from benchmarks.common import CASES
 from jaxsv import runtime
 from jaxsv.simulation.chunks import chunk_paths, mean_over_chunks
 

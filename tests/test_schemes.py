@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.special import ndtr
-from support import CASES, ROOT, assert_within, precision
+from support import ROOT, assert_within, precision
 
 import jaxsv as sv
+from benchmarks.common import CASES
 from jaxsv.dynamics import Noise
 from jaxsv.random.counter import mix
 from jaxsv.schemes import QE, AlmostExact, Euler, Milstein, SquaredGaussian

@@ -17,9 +17,10 @@ from multiscale_cases import (
     european_model,
 )
 from scipy import stats
-from support import CASES, assert_within, precision
+from support import assert_within, precision
 
 import jaxsv as sv
+from benchmarks.common import CASES
 from jaxsv.methods.guides import build_guide
 from jaxsv.methods.monte_carlo import best_monte_carlo
 from jaxsv.methods.simulation import Job

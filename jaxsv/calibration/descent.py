@@ -15,7 +15,7 @@ from jaxsv.calibration.objective import Evaluation, Objective
 # An error in vol below this is an exact fit.
 _EXACT = {"float64": 1e-9, "float32": 1e-5}
 # Where the optimiser stalls, the fit still counts if it is this close to the least loss.
-_CLOSE_ENOUGH = 1e-3
+_CLOSE_SHARE, _CLOSE_RESOLUTIONS = 1e-3, 50
 
 
 class Descent(NamedTuple):
@@ -31,17 +31,19 @@ def descend(
     optimizer: optax.GradientTransformation,
     *,
     tolerance: float,
+    resolution: float,
     max_iterations: int,
     progress: Callable[[int, float], None] | None,
     after: Descent | None = None,
 ) -> Descent:
-    """Minimise until a Gauss-Newton step would gain less than `tolerance` of the loss.
+    """Minimise until a Gauss-Newton step would gain next to nothing.
 
+    That is less than `tolerance` as a share of the loss, or less than `resolution` in vol.
     With `after`, go on from where that descent ended, and continue its history.
     """
     vector = objective.coordinates.start() if after is None else after.vector
-    objective = jax.device_put(objective)
-    best = current = _on_host(objective(vector))
+    evaluate = objective.on_host()
+    best = current = evaluate(vector)
     best_vector, history = vector, [_rmse(best)] if after is None else list(after.history)
     if not _is_finite(best):
         message = "the start gives a price or a gradient that is not finite; try another start"
@@ -51,30 +53,28 @@ def descend(
     unit, state = np.maximum(best.value, 1e-18), _init(optimizer, vector)
     searched = None if optimizer is LEVENBERG_MARQUARDT else objective  # by a line search
     patience, stalled = max(max_iterations // 10, 12), 0
-    while _remaining(best) > tolerance and len(history) <= max_iterations and stalled < patience:
+    mark = _rmse(best)
+    while not _is_settled(best, tolerance, resolution):
+        if len(history) > max_iterations or stalled >= patience:
+            break
         vector, state = _step(optimizer, searched, unit, vector, state, current[:3])
         vector = np.asarray(vector)
-        current = _on_host(objective(vector))
-        stalled += 1
+        current = evaluate(vector)
         if _is_finite(current) and current.value < best.value:
-            best_vector, best, stalled = vector, current, 0
+            best_vector, best = vector, current
         history.append(_rmse(best))
+        mark, stalled = (history[-1], 0) if history[-1] < mark - resolution else (mark, stalled + 1)
         if progress is not None:
             progress(len(history) - 1, history[-1])
 
-    remaining = _remaining(best)
-    if remaining <= max(tolerance, _CLOSE_ENOUGH):
+    if _is_settled(best, max(tolerance, _CLOSE_SHARE), _CLOSE_RESOLUTIONS * resolution):
         return Descent(best_vector, best, history, True, "converged")
     cause = f"it reached max_iterations={max_iterations}"
     if stalled >= patience:
         failure = "did not lower the loss" if _is_finite(current) else "gave NaN prices"
         cause = f"its last {patience} steps {failure}"
-    message = f"not converged: {cause}, and the loss could still fall by {remaining:.2%}"
+    message = f"not converged: {cause}, and the loss could still fall by {_remaining(best):.2%}"
     return Descent(best_vector, best, history, False, message)
-
-
-def _on_host(point: Evaluation) -> Evaluation:
-    return Evaluation(*map(np.asarray, point))
 
 
 def _rmse(point: Evaluation) -> float:
@@ -83,6 +83,11 @@ def _rmse(point: Evaluation) -> float:
 
 def _is_finite(point: Evaluation) -> bool:
     return bool(np.isfinite(point.value) and np.isfinite(point.curvature).all())
+
+
+def _is_settled(point: Evaluation, tolerance: float, resolution: float) -> bool:
+    remaining = _remaining(point)
+    return remaining <= tolerance or remaining * _rmse(point) / 2 <= resolution
 
 
 def _remaining(point: Evaluation) -> float:

@@ -15,6 +15,7 @@ from jaxsv.calibration.descent import descend
 from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes
+from jaxsv.compiling import wide_jit
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real, as_count, is_traced, require_option
 from jaxsv.methods.base import Method
@@ -23,6 +24,11 @@ from jaxsv.models.base import Model
 from jaxsv.pricing import checked_method
 from jaxsv.random.keys import checked_key
 from jaxsv.surface import Surface
+
+# When to stop. A simulation's own noise is about 1e-4 in vol, so far smaller gains mean nothing.
+_EXACT: dict[str, Any] = {"tolerance": 1e-8, "resolution": 0.0}
+_SIMULATED: dict[str, Any] = {"tolerance": 1e-4, "resolution": 1e-6}
+_ROUGH: dict[str, Any] = {"tolerance": 1e-3, "resolution": 2e-5}
 
 
 class Fit(eqx.Module):
@@ -130,9 +136,10 @@ def calibrate(
     rough = None
     if (chunks := quotes.chunks(start)) >= 4 and optimizer is None:
         # Most steps need only a quarter of the paths, and both stages share one program.
-        rough = search(replace(objective, quotes=quotes.on_first(chunks // 4)), tolerance=1e-3)
+        quarter = replace(objective, quotes=quotes.on_first(chunks // 4))
+        rough = search(quarter, **_ROUGH)
         objective = replace(objective, quotes=quotes.on_first(chunks))
-    descent = search(objective, tolerance=1e-4 if simulated else 1e-8, after=rough)
+    descent = search(objective, after=rough, **(_SIMULATED if simulated else _EXACT))
 
     best = descent.best
     fitted = coordinates.with_parameters(best.parameters.astype(np.float64))
@@ -157,9 +164,9 @@ def _fresh_vols(objective: Objective, vector: Real, model: Model, surface: Surfa
     """The model's vols at every quote, on draws that the fit never saw."""
     key = ~np.asarray(objective.key)
     if objective.quotes.interpolation is None:
-        return np.asarray(jax.device_put(replace(objective, key=key))(vector).vols)
+        return replace(objective, key=key).on_host()(vector).vols
     quotes = Quotes.of(surface, model, objective.quotes.method, thin=False)
-    return np.asarray(jax.jit(Quotes.vols)(quotes, model, key))
+    return np.asarray(wide_jit(Quotes.vols)(quotes, model, key))
 
 
 def _standard_errors(point: Evaluation, quotes: int) -> np.ndarray:

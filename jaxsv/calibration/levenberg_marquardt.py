@@ -8,6 +8,8 @@ import optax
 
 # No coordinate moves further in one step: a factor of e^1.5 in a positive parameter.
 _MAX_STEP = 1.5
+# A step that gains less than this share of the loss is near a minimum whose errors stay large.
+_SLOW_GAIN = 0.02
 
 
 class _Point(NamedTuple):
@@ -21,6 +23,22 @@ class _State(NamedTuple):
     best: _Point
     damping: jax.Array
     promised: jax.Array
+
+
+def _with_secant(point: _Point, before: _Point) -> jax.Array:
+    """The curvature, corrected along the last step by BFGS where Gauss-Newton has slowed down.
+
+    Large errors make Gauss-Newton's convergence linear (Al-Baali and Fletcher, 1985).
+    """
+    step, rise = point.params - before.params, point.gradient - before.gradient
+    expected = point.curvature @ step
+    change = jnp.outer(rise, rise) / (rise @ step) - jnp.outer(expected, expected) / (
+        expected @ step
+    )
+    is_slow = point.value > (1 - _SLOW_GAIN) * before.value
+    return point.curvature + jnp.where(
+        is_slow & (rise @ step > 0) & jnp.isfinite(change).all(), change, 0.0
+    )
 
 
 def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
@@ -39,6 +57,7 @@ def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     ) -> tuple[jax.Array, _State]:
         trial = _Point(params, extra["value"], updates, extra["curvature"])
         improved = (trial.value < state.best.value) & jnp.isfinite(trial.curvature).all()
+        trial = trial._replace(curvature=_with_secant(trial, state.best))
         best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), trial, state.best)
         kept_promise = (state.best.value - trial.value) / state.promised
         factor = jnp.where(kept_promise > 0.5, 0.2, jnp.where(kept_promise > 0.1, 1.0, 3.0))

@@ -1,5 +1,7 @@
 """The loss of a calibration, with its gradient and Gauss-Newton matrix."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import numpy as np
 
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.quotes import Quotes
+from jaxsv.compiling import wide_jit
 from jaxsv.fields import NON_NEGATIVE, Real, as_real, require_option
 from jaxsv.surface import Surface
 
@@ -49,11 +52,18 @@ class Objective(eqx.Module):
     robust: bool = eqx.field(static=True)
 
     def __call__(self, vector: Real) -> Evaluation:
-        return _evaluate(self, vector)
+        return _evaluate(*jax.tree.flatten(self), vector)
+
+    def on_host(self) -> Callable[[np.ndarray], Evaluation]:
+        """The objective as a function in NumPy, which sends the quotes to the device just once."""
+        leaves, structure = jax.tree.flatten(self)
+        leaves = jax.device_put(leaves)
+        return lambda vector: Evaluation(*map(np.asarray, _evaluate(leaves, structure, vector)))
 
 
-@jax.jit
-def _evaluate(objective: Objective, vector: jax.Array) -> Evaluation:
+@functools.partial(wide_jit, static_argnums=1)
+def _evaluate(leaves: list[Any], structure: Any, vector: jax.Array) -> Evaluation:
+    objective = jax.tree.unflatten(structure, leaves)
     coordinates, weights = objective.coordinates, objective.weights
 
     def model_vols(vector: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -50,17 +50,14 @@ def quote_risk(
 
 def _response(fit: Fit) -> np.ndarray:
     """How the optimum moves with each quote."""
-    objective, vector = jax.device_put(fit._objective), fit._vector
+    objective, vector = fit._objective.on_host(), fit._vector
     # Differences of the exact gradient reuse the compiled objective. For a simulation, wide ones
     # are also far calmer than its second derivative along the paths.
     rough = isinstance(fit.method, Simulation) or vector.dtype != np.float64
     bump = 2e-2 if rough else 1e-4
-
-    def gradient(at: np.ndarray) -> np.ndarray:
-        return np.asarray(objective(at).gradient)
-
     bumps = bump * np.eye(len(vector), dtype=vector.dtype)
-    hessian = np.array([gradient(vector + h) - gradient(vector - h) for h in bumps]) / (2 * bump)
+    rises = [objective(vector + h).gradient - objective(vector - h).gradient for h in bumps]
+    hessian = np.array(rises) / (2 * bump)
     return -np.linalg.lstsq((hessian + hessian.T) / 2, objective(vector).by_quote)[0]
 
 

@@ -8,11 +8,14 @@ import numpy as np
 
 from jaxsv.dynamics import Dynamics, Step
 from jaxsv.fields import Real
+from jaxsv.methods.regression import regression_sums
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
 
 # Strengths of the exponential martingales, per deviation of the driver.
 _TILTS = np.array([0.25, 0.5, 1.0, 2.0, 3.0])[:, None]
+# Rates of the bonds exp(−λI), per mean of I.
+BOND_RATES = np.array([0.25, 1.0, 4.0])[:, None]
 # On fewer paths, so many controls would fit the noise and understate the error.
 _PATHS_FOR_ALL = 512
 
@@ -27,42 +30,52 @@ class Totals(NamedTuple):
     log_weight: Real = 0.0
 
     def plus(self, step: Step) -> "Totals":
-        growth = step.correlated - (step.variance - step.residual) / 2
-        growth = growth if step.jump is None else growth + step.jump
-        terms = (growth, step.residual, step.variance, step.driver, step.log_weight)
+        jump, blur = step.jump_law or (0.0 if step.jump is None else step.jump, 0.0)
+        residual = step.residual + blur
+        growth = step.correlated + jump - (step.variance - residual) / 2
+        terms = (growth, residual, step.variance, step.driver, step.log_weight)
         return Totals(*(a if b is None else a + b for a, b in zip(self, terms, strict=True)))
 
-    def weight(self) -> jax.Array | None:
-        """The paths' likelihood ratios, if the model has any."""
-        return jnp.exp(self.log_weight) if self.log_weight.shape[-1] > 1 else None
 
-
-def path_controls(
-    totals: Totals, dynamics: Dynamics, chunk: Chunk, expiries: Real = slice(None)
-) -> jax.Array:
-    """Controls of order one and mean zero, with shape (expiry, control, path).
-
-    They are the conditional forward, I = ∫v dt, N = ∫√v dB and the martingales exp(−uN − u²I/2).
-    Their means are those of the continuous model, so they also remove much of a scheme's bias.
+def controlled_sums(
+    values: jax.Array, totals: Totals, dynamics: Dynamics, chunk: Chunk, node: Real, rates: Real
+) -> tuple[jax.Array, ...]:
+    """The `regression_sums` of one expiry's values on its controls, both under the paths' weights.
 
     Args:
-        totals: With shape (expiry, path), or (expiry, 1) for a sum on which all paths agree.
+        values: With shape (option, path).
+        totals: With shape (1, path), or (1, 1) for a sum on which all paths agree.
         dynamics: Where the totals came from.
         chunk: Their chunk.
-        expiries: Which of the grid's expiries they are for.
+        node: The index of the expiry among the times of the grid.
+        rates: `BOND_RATES`, or None to leave the bonds out.
     """
-    totals = Totals(*(total[:, None] for total in totals))
     controls = [jnp.exp(totals.log_growth) - 1]
     if dynamics.mean_variance is not None and chunk.layout.paths >= _PATHS_FOR_ALL:
-        before = np.arange(chunk.grid.steps) < jnp.asarray(chunk.grid.expiry_nodes)[expiries, None]
-        mean = jnp.sum(before * dynamics.mean_variance, axis=1)[:, None, None]
-        variance = totals.variance / (mean + tiny())
-        controls.append(variance - mean / (mean + tiny()))
-        if totals.driver.shape[-1] > 1:
-            # A tilt toward low volatility keeps the martingale's moments finite.
-            driver = totals.driver / jnp.sqrt(mean + tiny())
-            controls += [driver, jnp.exp(-_TILTS * driver - _TILTS**2 / 2 * variance) - 1]
-    if (weight := totals.weight()) is not None:
-        controls = [weight - 1, *(weight * control for control in controls)]
-    wide = [jnp.broadcast_to(c, (*c.shape[:2], chunk.layout.width)) for c in controls]
-    return jnp.concatenate(wide, axis=1)
+        controls += _variance_controls(totals, dynamics, node, rates)
+    if totals.log_weight.shape[-1] > 1:
+        weight = jnp.exp(totals.log_weight)
+        values, controls = weight * values, [weight - 1, *(weight * c for c in controls)]
+    wide = [jnp.broadcast_to(c, (len(c), chunk.layout.width)) for c in controls]
+    return regression_sums(values, jnp.concatenate(wide), chunk.layout)
+
+
+def _variance_controls(
+    totals: Totals, dynamics: Dynamics, node: Real, rates: Real
+) -> list[jax.Array]:
+    """I = ∫v dt, N = ∫√v dB, the martingales exp(−uN − u²I/2) and the bonds, less their means.
+
+    All are of order one. Their means are those of the continuous model, so they also remove much
+    of a scheme's bias.
+    """
+    mean = jnp.sum(dynamics.mean_variance, where=np.arange(len(dynamics.mean_variance)) < node)
+    unit = mean + tiny()
+    variance = totals.variance / unit
+    controls = [variance - mean / unit]
+    if totals.driver.shape[-1] > 1:
+        # A tilt toward low volatility keeps the martingale's moments finite.
+        driver = totals.driver / jnp.sqrt(unit)
+        controls += [driver, jnp.exp(-_TILTS * driver - _TILTS**2 / 2 * variance) - 1]
+    if rates is not None and dynamics.bond is not None:
+        controls.append(jnp.exp(-rates * variance) - dynamics.bond(rates / unit, node))
+    return controls

@@ -1,6 +1,6 @@
 """The mixed Monte Carlo / Black-Scholes method."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,18 @@ from jaxsv.contracts.vanilla import Vanilla
 from jaxsv.dynamics import Dynamics, Noise
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
-from jaxsv.methods.controls import Totals, path_controls
-from jaxsv.methods.regression import regress, regression_sums
+from jaxsv.methods.controls import BOND_RATES, Totals, controlled_sums
+from jaxsv.methods.regression import regress
 from jaxsv.methods.rows import Rows, group_expiries
-from jaxsv.methods.simulation import Job, Plan, Simulation
+from jaxsv.methods.simulation import Job, Plan, Simulation, for_maturities
 from jaxsv.models.base import Model
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
 
 _BLOCK_OPTIONS = 20
+# The bonds cut the standard error to a third. On fewer steps than these the bias would then stand
+# outside the error bar, so only a search, which measures that bias, uses them there.
+_STEPS_FOR_BONDS = 48
 
 
 class Mixed(Simulation):
@@ -48,16 +51,26 @@ class Mixed(Simulation):
     True
     """
 
+    contracts: ClassVar[tuple[type[Contract], ...]] = (Vanilla,)
+    contracts_in_words: ClassVar[str] = "European and Digital contracts"
+
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
-        if not isinstance(contract, Vanilla):
-            return f"it prices European and Digital contracts, not {type(contract).__name__}"
+        if not isinstance(contract, self.contracts):
+            return f"it prices {self.contracts_in_words}, not {type(contract).__name__}"
         if model.steps_spot_itself(self.scheme):
-            return f"{type(self.scheme).__name__} steps the spot, which Mixed does not simulate"
+            scheme, method = type(self.scheme).__name__, type(self).__name__
+            return f"{scheme} steps the spot, which {method} does not simulate"
         return super().refusal(model, contract, market)
 
+    def first_rungs(self, contract: Contract) -> list[int]:
+        # Up to the bonds, so that the paths and steps found give the same price without a search.
+        return [for_maturities(_STEPS_FOR_BONDS, contract) >> k for k in (3, 2, 1, 0)]
+
     def plan(self, model: Model, contract: Contract) -> Plan:
-        return (
-            super().plan(model, contract)._replace(expiries=group_expiries(contract.maturities()))
+        is_fine = self.step_count(model, contract) >= for_maturities(_STEPS_FOR_BONDS, contract)
+        return (super().plan(model, contract))._replace(
+            expiries=group_expiries(contract.maturities()),
+            bond_rates=BOND_RATES if is_fine or self.tolerance is not None else None,
         )
 
     def estimate(self, job: Job) -> Run:
@@ -73,13 +86,11 @@ class Mixed(Simulation):
             totals = _totals_at_expiries(dynamics, chunk)
 
             def price(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-                at, strike = block[0][None], block[1][:, None]
-                own = Totals(*(lax.dynamic_slice_in_dim(total, at[0], 1) for total in totals))
-                side = _out_of_the_money(strike)
+                at, strike = block[0], block[1][:, None]
+                own = Totals(*(lax.dynamic_slice_in_dim(total, at, 1) for total in totals))
+                side, node = _out_of_the_money(strike), chunk.grid.node_of(at)
                 values = contract.lognormal_mean(own.log_growth, strike, own.residual, side)
-                values = values if (weight := own.weight()) is None else values * weight
-                (controls,) = path_controls(own, dynamics, chunk, at)
-                return regression_sums(values, controls, chunk.layout)
+                return controlled_sums(values, own, dynamics, chunk, node, job.plan.bond_rates)
 
             # Without the checkpoint, reverse mode would store every option on every path.
             return lax.map(jax.checkpoint(price, prevent_cse=False), (expiry, blocks))

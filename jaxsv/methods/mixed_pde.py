@@ -1,7 +1,7 @@
 """The mixed Monte Carlo / PDE method."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,13 +16,12 @@ from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.contracts.vanilla import Vanilla
 from jaxsv.dynamics import Step
 from jaxsv.fields import choice, count
-from jaxsv.market import Market
 from jaxsv.methods.base import Run
-from jaxsv.methods.controls import Totals, path_controls
+from jaxsv.methods.controls import Totals, controlled_sums
 from jaxsv.methods.mixed import Mixed
-from jaxsv.methods.regression import regress, regression_sums
+from jaxsv.methods.regression import regress
 from jaxsv.methods.rows import Rows
-from jaxsv.methods.simulation import Job, Simulation
+from jaxsv.methods.simulation import Job, for_maturities
 from jaxsv.models.base import Model
 from jaxsv.pde.backward import Solver
 from jaxsv.pde.contracts import path_values
@@ -65,18 +64,12 @@ class MixedPDE(Mixed):
     grid: int | None = count(None, least=8, keyword=True)
     bridge: str = choice("exact", "shift", "none")
 
-    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
-        if not isinstance(contract, Barrier | TerminalPayoff | Vanilla):
-            return f"it prices payoffs at maturity, with barriers, not {type(contract).__name__}"
-        if model.steps_spot_itself(self.scheme):
-            return f"{type(self.scheme).__name__} steps the spot, which MixedPDE does not simulate"
-        return Simulation.refusal(self, model, contract, market)
+    contracts: ClassVar[tuple[type[Contract], ...]] = (Barrier, TerminalPayoff, Vanilla)
+    contracts_in_words: ClassVar[str] = "payoffs at maturity, with barriers"
 
     def step_count(self, model: Model, contract: Contract) -> int:
-        several = np.size(contract.maturities()) > 1
-        return self.steps or max(
-            super().step_count(model, contract), _LEAST_DEFAULT_STEPS << several
-        )
+        least = for_maturities(_LEAST_DEFAULT_STEPS, contract)
+        return self.steps or max(super().step_count(model, contract), least)
 
     def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
         if isinstance(job.contract, Vanilla):
@@ -109,12 +102,11 @@ class MixedPDE(Mixed):
                 (single, expiry), spots = row
                 moves = paths.moves(market, times, single.maturity, fixings)
                 discount = market.discount(single.maturity)
-                values = path_values(single, spots, discount, watched_today, moves, solver).T
+                values = path_values(single, spots[:, None], discount, watched_today, moves, solver)
                 totals = _totals(paths.steps, moves)
                 totals = totals._replace(log_weight=totals.log_weight + log_weight)
-                values = values if (weight := totals.weight()) is None else values * weight
-                (controls,) = path_controls(totals, dynamics, chunk, expiry[None])
-                return regression_sums(values, controls, chunk.layout)
+                node = chunk.grid.node_of(expiry)
+                return controlled_sums(values, totals, dynamics, chunk, node, job.plan.bond_rates)
 
             return lax.map(jax.checkpoint(price), (singles, rows.pack(market.spot)))
 
@@ -144,5 +136,5 @@ class MixedPDE(Mixed):
 
 def _totals(steps: Step, moves: Moves) -> Totals:
     """The sums to the maturity, with shape (1, path), or (1, 1) for what the model lacks."""
-    each = Totals().plus(steps)
-    return Totals(*(moves.total(x).T if np.ndim(x) else jnp.zeros((1, 1)) for x in each))
+    each = Totals().plus(steps._replace(jump_law=None))  # the solver takes the jumps as drawn
+    return Totals(*(moves.total(x) if np.ndim(x) else jnp.zeros((1, 1)) for x in each))

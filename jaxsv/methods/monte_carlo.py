@@ -3,7 +3,6 @@
 import functools
 import math
 import warnings
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -59,8 +58,6 @@ class MonteCarlo(Simulation):
     antithetic: bool = choice(False, True)
     importance: GuideChoice | None = eqx.field(static=True, default=None)
     control: MartingaleControl | GeometricControl | None = None
-
-    scrambles: ClassVar[int] = 32
 
     def check_structure(self) -> None:
         super().check_structure()

@@ -40,10 +40,8 @@ def _group(maturities: bytes) -> Expiries | None:
     )
     if len(first) == len(dates):
         return None
-    # Wide rows vectorise and narrow ones waste less; a row costs about as much as 8 options.
-    width = min(
-        (2, 4, 8, 10, 14, 16, 20, 32, 64), key=lambda n: (n + 8) * np.ceil(counts / n).sum()
-    )
+    # Narrow rows waste less, but a row itself costs about as much as 8 options.
+    width = min((2, 4, 8, 16, 32, 64), key=lambda n: (n + 8) * np.ceil(counts / n).sum())
     rows = -(-counts // width)
     owner = np.repeat(np.arange(len(first)), rows)
     order = np.argsort(which, kind="stable")

@@ -31,13 +31,15 @@ MAX_PATHS = 2**32  # a path's number is one 32-bit word
 class Plan(NamedTuple):
     """The grid, and which chunks to run: later ones continue an earlier run.
 
-    `chunks` overrides the method's paths without recompiling, but rules out reverse mode.
+    `chunks` overrides the method's paths without recompiling, but rules out reverse mode. The last
+    two fields are for the mixed methods.
     """
 
     grid: Grid
     first_chunk: Real = np.uint32(0)
     chunks: Real = None
     expiries: Expiries | None = None
+    bond_rates: Real = None
 
 
 class Job(NamedTuple):
@@ -80,9 +82,13 @@ class Simulation(Method):
         return scheme_refusal(model, self.scheme)
 
     def step_count(self, model: Model, contract: Contract) -> int:
-        """The steps asked for, or the model's default: twice as many for several maturities."""
+        """The steps asked for, or the model's default."""
         default = max(model.default_steps, contract.min_default_steps)
-        return self.steps or default * (2 if np.size(contract.maturities()) > 1 else 1)
+        return self.steps or for_maturities(default, contract)
+
+    def first_rungs(self, contract: Contract) -> list[int]:
+        """The steps, each twice the last, with which a search for a `tolerance` starts."""
+        return [3, 6, 12]
 
     def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
         most = self.scrambles if self.sampler == "sobol" else self.batches
@@ -97,7 +103,7 @@ class Simulation(Method):
 
     def average(self, job: Job, sample: Callable[[Chunk], Any]) -> Any:
         """The mean over all chunks of a pytree that `sample` computes from one."""
-        layout, (grid, first, chunks, _) = self.layout(job), job.plan
+        layout, (grid, first, chunks, *_) = self.layout(job), job.plan
         return mean_over_chunks(
             lambda number: sample(Chunk(grid, layout, job.seeds, first + number)),
             layout.chunks if chunks is None else chunks,
@@ -113,6 +119,11 @@ class Simulation(Method):
         several = np.size(contract.maturities()) > 1
         run = _with_own_maturities(self, job) if several else self.estimate(job)
         return replace(run, paths=self.layout(job).paths, steps=self.step_count(model, contract))
+
+
+def for_maturities(steps: int, contract: Contract) -> int:
+    """The steps that suit one maturity, doubled where several must share them."""
+    return steps * (2 if np.size(contract.maturities()) > 1 else 1)
 
 
 def _dates(model: Model, contract: Contract) -> tuple[Real, ...]:

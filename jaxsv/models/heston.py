@@ -10,8 +10,9 @@ from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Real, parameter
 from jaxsv.models.base import Model
 from jaxsv.models.riccati import heston_exponent
-from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.models.square_root import feller_ratio
 from jaxsv.schemes.base import Scheme, SquareRootTerms
+from jaxsv.schemes.moments import bond_price
 from jaxsv.schemes.squared_gaussian import SquaredGaussian
 from jaxsv.surface import Surface
 
@@ -43,19 +44,19 @@ class Heston(Model):
     @property
     def feller_ratio(self) -> jax.Array:
         """2κθ/ξ². Below 1, the variance reaches zero."""
-        return jnp.where(self.xi == 0, jnp.inf, jnp.divide(2 * self.kappa * self.theta, self.xi**2))
+        return feller_ratio(self.kappa, self.theta, self.xi)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         terms = SquareRootTerms(self.v0, self.kappa, self.theta, self.xi, self.rho)
-        return (scheme or SquaredGaussian()).square_root(terms, jnp.diff(times))
+        dynamics = (scheme or SquaredGaussian()).square_root(terms, jnp.diff(times))
+        return dynamics._replace(bond=lambda rate, node: bond_price(terms, rate, times[node]))
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return heston_exponent(u, maturity, self.v0, self.kappa, self.theta, self.xi, self.rho)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""
-        v0, theta = ((safe_sqrt(v) + bump) ** 2 for v in (self.v0, self.theta))
-        return self.with_numbers(v0=v0, theta=theta)
+        return self._with_roots_raised(bump, "v0", "theta")
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:

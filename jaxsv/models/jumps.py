@@ -51,9 +51,12 @@ class Jumps(NamedTuple):
             own, expected, drawn, log_ratio, compensator = constants
             state, smooth = dynamics.step(state, own, noise)
             count = _poisson_quantile(drawn, noise.stream.uniform(_COUNT))
-            size = count * self.mean + jnp.sqrt(count) * self.std * noise.stream.normal(_SIZE)
-            log_weight = count * log_ratio + drawn - expected
-            return state, smooth._replace(jump=size - compensator, log_weight=log_weight)
+            mean = count * self.mean - compensator
+            return state, smooth._replace(
+                jump=mean + jnp.sqrt(count) * self.std * noise.stream.normal(_SIZE),
+                log_weight=count * log_ratio + drawn - expected,
+                jump_law=(mean, count * self.std**2),
+            )
 
         return dynamics._replace(constants=constants, step=step, correlation=None)
 

@@ -3,6 +3,7 @@
 Each step takes the expectation of the spline through the next one's values. The spline is linear
 in them and has the same nodes on all paths, so its mean is the spline of their mean. The nodes
 therefore need only resolve the price, which is smooth, and not the rough solution of any one path.
+Paths are on the last axis, which XLA vectorises whatever the number of nodes.
 """
 
 import functools
@@ -12,12 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.pde import splines
-from jaxsv.pde.kernel import Gaussian, Landings, Wall, dense_landings, three_landings
+from jaxsv.pde.kernel import Expectation, Gaussian, Wall, by_quadrature, by_three_points
 from jaxsv.pde.mesh import Mesh
 from jaxsv.pde.planning import plan_meshes
 from jaxsv.pde.problem import Moves, Problem
@@ -31,11 +33,10 @@ _LAST_STEPS = 2
 
 
 class _Curves(NamedTuple):
-    """Each path's value against the spot: a spline on the mesh, and straight lines beyond it."""
+    """Each path's value against the spot: a spline on the mesh, and the slopes beyond it."""
 
     spline: jax.Array
-    slope_below: jax.Array
-    slope_above: jax.Array
+    slopes: jax.Array
 
 
 class Solver(NamedTuple):
@@ -46,25 +47,34 @@ class Solver(NamedTuple):
     thorough: bool
 
     def solve(self, problem: Problem, moves: Moves, spots: jax.Array) -> jax.Array:
-        """Today's value at log spots that are still alive, with shape (path, spot)."""
+        """Today's value at a column of log spots that are still alive, with shape (spot, path)."""
         meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
         thorough = round(_THOROUGH / math.sqrt(min(len(moves.live), 64)))
-        dense = functools.partial(dense_landings, count=thorough if self.thorough else _DENSE)
+        dense = functools.partial(by_quadrature, count=thorough if self.thorough else _DENSE)
         # Under the other bridges the price has a layer at the barrier that is thinner than a step.
         all_dense = self.thorough or (self.bridge != "exact" and moves.fixing is None)
-        rules: list[Any] = [dense] if all_dense else [dense, three_landings]
-        steps = [jax.checkpoint(functools.partial(self._step, problem, rule)) for rule in rules]
-        kinds = jnp.where(moves.live, jnp.where(_needs_dense(moves), 1, 2), 0)
+        rules: list[Any] = [dense] if all_dense else [dense, by_three_points]
+        rules = [functools.partial(self._expectation, problem, rule) for rule in rules]
+        kinds = jnp.where(_needs_dense(moves), 0, 1)
+
+        def step(
+            later: _Curves, kind: jax.Array, nodes: jax.Array, mesh: Mesh, move: Moves
+        ) -> _Curves:
+            values = lax.switch(kind, rules, later, nodes, mesh, move)
+            slopes = _end_slopes(mesh, problem, nodes, values)
+            return _Curves(splines.interpolate(values / problem.size(nodes)), slopes)
 
         def retreat(later: _Curves, tick: tuple[Any, ...]) -> tuple[_Curves, None]:
-            return lax.switch(tick[0], [lambda same, *_: same, *steps], later, *tick[1:]), None
+            return lax.cond(
+                tick[-1].live, jax.checkpoint(step), lambda same, *_: same, later, *tick
+            ), None
 
         terminal = self._terminal(problem, _rows(meshes, -1), positions[-1])
         terminal = jax.tree.map(lambda x: jnp.repeat(x, moves.mean.shape[1], axis=0), terminal)
-        ticks = (kinds, positions[:-1], _rows(meshes, slice(1, None)), moves)
+        ticks = (kinds, positions[:-1, :, None], _rows(meshes, slice(1, None)), moves)
         today, _ = lax.scan(retreat, terminal, ticks, reverse=True)
-        return self._read(problem, today, _rows(meshes, 0), spots[None])
+        return self._read(problem, today, _rows(meshes, 0), spots)
 
     def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> _Curves:
         places = splines.sample_places(self.nodes)
@@ -73,34 +83,33 @@ class Solver(NamedTuple):
         blur = lax.stop_gradient(splines.SAMPLES * mesh.slope(x)) ** -2
         values = problem.payoff(x, blur)
         coarse = slice(splines.SAMPLES // 2, None, splines.SAMPLES)
-        slopes = _end_slopes(mesh, problem, x[coarse], values[None, coarse])
-        return _Curves(splines.project(values / problem.size(x))[None], *slopes)
+        slopes = _end_slopes(mesh, problem, x[coarse, None], values[coarse, None])
+        return _Curves(splines.project(values / problem.size(x))[None], slopes)
 
-    def _step(
+    def _expectation(
         self,
         problem: Problem,
-        rule: Callable[[Gaussian, list[Wall]], Landings],
+        rule: Callable[..., Expectation],
         later: _Curves,
         nodes: jax.Array,
         later_mesh: Mesh,
         move: Moves,
-    ) -> _Curves:
+    ) -> jax.Array:
         start = nodes if move.jump is None else nodes + move.jump
         walls = self._walls(problem, start, move)
-        landings = rule(Gaussian(start, move.mean, move.residual, move.variance), walls)
-        terms = landings.weights * self._read(problem, later, later_mesh, landings.points)
-        values = sum(terms) if len(terms) == 3 else computed_once(terms).sum(axis=0)
-        if problem.rebate is not None:
-            values += problem.rebate * _touch_discount(start, move, walls) * (1 - landings.survival)
-        values = computed_once(values)
-        slopes = _end_slopes(later_mesh, problem, nodes, values)
-        return _Curves(splines.interpolate(values / problem.size(nodes)), *slopes)
+        price = functools.partial(self._read, problem, later, later_mesh)
+        value, survival = rule(
+            price, Gaussian(start, move.mean, move.residual, move.variance), walls
+        )
+        if problem.rebate is None:
+            return value
+        return value + problem.rebate * _touch_discount(start, move, walls) * (1 - survival)
 
     def _read(self, problem: Problem, curves: _Curves, mesh: Mesh, x: jax.Array) -> jax.Array:
         places = computed_once(mesh.place(jnp.clip(x, mesh.low, mesh.high)))
         spot = jnp.exp(x)
         within = jnp.clip(spot, jnp.exp(mesh.low), jnp.exp(mesh.high))
-        line = (spot - within) * jnp.where(spot < within, curves.slope_below, curves.slope_above)
+        line = (spot - within) * jnp.where(spot < within, curves.slopes[:, 0], curves.slopes[:, 1])
         return (1 + within if problem.grows else 1) * splines.evaluate(curves.spline, places) + line
 
     def _walls(self, problem: Problem, start: jax.Array, move: Moves) -> list[Wall]:
@@ -142,17 +151,13 @@ def _needs_dense(moves: Moves) -> jax.Array:
     return dense | (jnp.roll(moves.fixing, -1) & ~moves.fixing)
 
 
-def _end_slopes(mesh: Mesh, problem: Problem, x: jax.Array, values: jax.Array) -> list[jax.Array]:
+def _end_slopes(mesh: Mesh, problem: Problem, x: jax.Array, values: jax.Array) -> jax.Array:
     """The slopes in the spot over the first and the last cell, or zero at a barrier."""
-    slopes = []
-    for end, inner, edge, level in (
-        (0, 1, mesh.low, problem.lower),
-        (-1, -2, mesh.high, problem.upper),
-    ):
-        run = jnp.exp(x[end]) * jnp.expm1(x[inner] - x[end])
-        slope = safe_divide(values[:, inner] - values[:, end], run)[:, None]
-        slopes.append(slope if level is None else jnp.where(edge == level, 0.0, slope))
-    return slopes
+    ends, inner = np.array([0, -1]), np.array([1, -2])
+    run = jnp.exp(x[ends]) * jnp.expm1(x[inner] - x[ends])
+    sides = ((mesh.low, problem.lower), (mesh.high, problem.upper))
+    at_barrier = jnp.array([[level is not None and edge == level] for edge, level in sides])
+    return jnp.where(at_barrier, 0.0, safe_divide(values[inner] - values[ends], run)).T
 
 
 def _rows(meshes: Mesh, index: Any) -> Mesh:

@@ -21,11 +21,11 @@ def path_values(
     moves: Moves,
     solver: Solver,
 ) -> jax.Array:
-    """The value of one contract, with shape (path, spot).
+    """The value of one contract, with shape (spot, path).
 
     Args:
         contract: With a single number in each field. Its fixings are read from `moves`.
-        spots: Today's spots.
+        spots: Today's spots, as a column.
         discount: The discount factor at its maturity.
         watched_today: Whether a spot past a barrier has already touched it.
         moves: The steps of the paths.

@@ -1,4 +1,4 @@
-"""One Gaussian step beside barriers, as points at which to read the next price, with weights.
+"""The expectation of the next price over one Gaussian step beside barriers.
 
 From a distance y inside a barrier, a step ends at y′ with the density
 
@@ -8,18 +8,22 @@ where J is the variance of the bridge between the two. That is a Gaussian less a
 it, so its moments have a closed form. Three points with positive weights match the first five.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsv.fields import Real
 from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.numerics.survival import survives_one, survives_two
+
+# From log spots to the price there.
+Price = Callable[[jax.Array], jax.Array]
 
 _SIDES = np.array([-1.0, 0.0, 1.0])[:, None, None]
 _DENSE_REACH: Real = 6.0
@@ -63,49 +67,62 @@ class Gaussian(NamedTuple):
         return jnp.sqrt(jnp.maximum(self.residual, _LEAST_RESIDUAL * self.variance) + tiny())
 
 
-class Landings(NamedTuple):
-    """Where a step lands and with what weight, on a first axis, and the sum of the weights."""
+class Expectation(NamedTuple):
+    """The mean of a price over the steps that touch no barrier, and the chance of those."""
 
-    points: jax.Array
-    weights: Real
+    value: jax.Array
     survival: Real
 
 
-def three_landings(step: Gaussian, walls: Sequence[Wall]) -> Landings:
+def by_three_points(price: Price, step: Gaussian, walls: Sequence[Wall]) -> Expectation:
     """For a price that is smooth over a step. It neglects touching both of two walls in one."""
-    if not walls:
-        return Landings(step.at(3**0.5 * _SIDES), np.where(_SIDES, 1 / 6, 2 / 3), 1.0)
-    moments = _surviving_moments(step, walls[0])
-    for wall in walls[1:]:
-        others = _surviving_moments(step, wall)
-        moments = [a + b - c for a, b, c in zip(moments, others, _NORMAL_MOMENTS, strict=True)]
-    survival = jnp.maximum(moments[0], 0.0)
-    normals, shares = _three_points(survival, moments[1:])
-    return Landings(step.at(normals), survival * shares, survival)
+    survival: Real = 1.0
+    normals: Real = 3**0.5 * _SIDES
+    shares: Real = np.where(_SIDES, 1 / 6, 2 / 3)
+    if walls:
+        moments = _surviving_moments(step, walls[0])
+        for wall in walls[1:]:
+            others = _surviving_moments(step, wall)
+            moments = [a + b - c for a, b, c in zip(moments, others, _NORMAL_MOMENTS, strict=True)]
+        survival = jnp.maximum(moments[0], 0.0)
+        normals, shares = _three_points(survival, moments[1:])
+    return Expectation(survival * sum(shares * price(step.at(normals))), survival)
 
 
-def dense_landings(step: Gaussian, walls: Sequence[Wall], count: int) -> Landings:
+def by_quadrature(price: Price, step: Gaussian, walls: Sequence[Wall], count: int) -> Expectation:
     """Gauss-Legendre on the density itself, for a price that still has the payoff's kinks."""
     scale = step.scale()
     reach = {1: _DENSE_REACH, -1: _DENSE_REACH}
     for wall in walls:
         room = wall.side * (step.start + step.mean - wall.level) / scale
         reach[wall.side] = jnp.clip(room, -_DENSE_REACH, _DENSE_REACH)
-    roots, weights = (x[:, None, None] for x in np.polynomial.legendre.leggauss(count))
-    half = (reach[-1] + reach[1]) / 2
-    normals = half * roots + (reach[-1] - reach[1]) / 2
-    weights = weights * jnp.maximum(half, 0.0) * normal_pdf(normals)
-    if walls and (wall := walls[0]).bridge is not None:
-        ends = (step.start, step.start + step.mean + scale * normals)
-        start, end = (wall.side * (x - wall.level) for x in ends)
-        if len(walls) == 1:
-            weights *= survives_one(start, end, wall.bridge)
-        else:
-            width = walls[1].level - wall.level
-            nearer = jnp.where(2 * start < width, wall.bridge, walls[1].bridge)
-            weights *= survives_two(start, end, width, nearer)
-    stored = computed_once(weights)
-    return Landings(step.at(normals), stored, stored.sum(axis=0))
+    half, middle = (reach[-1] + reach[1]) / 2, (reach[-1] - reach[1]) / 2
+
+    def add(sums: Expectation, point: jax.Array) -> tuple[Expectation, None]:
+        normal = half * point[0] + middle
+        weight = point[1] * jnp.maximum(half, 0.0) * normal_pdf(normal)
+        weight = computed_once(weight * _bridge_survival(step, scale * normal, walls))
+        return Expectation(
+            sums.value + weight * price(step.at(normal)), sums.survival + weight
+        ), None
+
+    zero = jnp.zeros_like(step.start + step.mean)
+    points = jnp.array(np.transpose(np.polynomial.legendre.leggauss(count)))
+    return lax.scan(add, Expectation(zero, zero), points)[0]
+
+
+def _bridge_survival(step: Gaussian, noise: jax.Array, walls: Sequence[Wall]) -> Real:
+    if not walls or (wall := walls[0]).bridge is None:
+        return 1.0
+    start, end = (
+        wall.side * (x - wall.level) for x in (step.start, step.start + step.mean + noise)
+    )
+    if len(walls) == 1:
+        return survives_one(start, end, wall.bridge)
+    width = walls[1].level - wall.level
+    return survives_two(
+        start, end, width, jnp.where(2 * start < width, wall.bridge, walls[1].bridge)
+    )
 
 
 def _surviving_moments(step: Gaussian, wall: Wall) -> list[jax.Array]:

@@ -16,7 +16,7 @@ from jaxsv.simulation.loop import Chunk
 
 
 class VolatilityPaths(NamedTuple):
-    """The steps and their `Moves.leverage`, with shape (step, path, 1)."""
+    """The steps and their `Moves.leverage`, with shape (step, path)."""
 
     steps: Step
     leverage: jax.Array
@@ -29,12 +29,11 @@ class VolatilityPaths(NamedTuple):
             return following, jax.tree.map(lambda x: jnp.full(chunk.layout.width, x), stored)
 
         start = chunk.spread(dynamics.initial)
-        _, stored = chunk.walk(record, start, dynamics.constants, dynamics.noises)
-        return jax.tree.map(lambda x: x[..., None], stored)
+        return chunk.walk(record, start, dynamics.constants, dynamics.noises)[1]
 
     def moves(self, market: Market, times: jax.Array, maturity: Real, fixings: Real) -> Moves:
         steps, discounts = self.steps, market.discount(times)
-        carry = jnp.diff(market.carry(times))[:, None, None]
+        carry = jnp.diff(market.carry(times))[:, None]
         passed = None if fixings is None else reached(times[:, None], fixings).sum(axis=1)
         return Moves(
             mean=carry + steps.correlated - steps.variance / 2,

@@ -23,9 +23,8 @@ def plan_meshes(problem: Problem, moves: Moves, spots: jax.Array, nodes: int, br
     widens with the variance still to come, as the bend in the price does.
     """
     moves, spots = lax.stop_gradient((moves, spots))
-    live = moves.live[:, None, None]
     mean, residual, variance = (
-        jnp.where(live, x, 0.0)[..., 0]
+        jnp.where(moves.live[:, None], x, 0.0)
         for x in (moves.whole_mean(), moves.residual, moves.variance)
     )
     low, high = _ends(problem, moves.fixing is None, mean, residual, spots)

@@ -41,7 +41,7 @@ class Moves(NamedTuple):
     """The steps of the log spot given the volatility's paths, with a first axis over steps.
 
     Attributes:
-        mean: The mean of a step, with shape (step, path, 1), as the next four have.
+        mean: The mean of a step, with shape (step, path), as the next four have.
         residual: Its variance.
         variance: The whole integrated variance.
         leverage: Its covariance with the step, over its mean to the power 3/2.
@@ -66,5 +66,5 @@ class Moves(NamedTuple):
         return self.mean if self.jump is None else self.mean + self.jump
 
     def total(self, terms: jax.Array) -> jax.Array:
-        """The sum over the live steps."""
-        return jnp.sum(terms, axis=0, where=self.live[:, None, None])
+        """The sum over the live steps, with shape (1, path)."""
+        return jnp.sum(terms, axis=0, where=self.live[:, None], keepdims=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import horner
 
 DEGREE = 5
@@ -55,21 +56,22 @@ def _interpolation(nodes: int) -> np.ndarray:
 
 
 def interpolate(values: jax.Array) -> jax.Array:
-    """The splines through values of shape (path, node)."""
-    return jnp.matmul(values, _interpolation(values.shape[-1]).T, precision="highest")
+    """From values of shape (node, path) to coefficients of shape (path, coefficient)."""
+    return jnp.einsum("np,cn->pc", values, _interpolation(len(values)), precision="highest")
 
 
 def evaluate(coefficients: jax.Array, places: jax.Array) -> jax.Array:
-    """Each path's spline at its own places, of shape (..., path, place), between the end nodes."""
+    """Each path's spline at its own places, of shape (..., place, path), between the end nodes."""
     paths, size = coefficients.shape
     cell = jnp.clip(jnp.floor(places), 0, size - DEGREE - 1)
     within = places - cell
-    first = cell.astype(jnp.int32) + size * jnp.arange(paths, dtype=jnp.int32)[:, None]
-    # One gather of whole windows is twice as quick on a CPU as one gather for each coefficient.
+    first = cell.astype(jnp.int32) + size * jnp.arange(paths, dtype=jnp.int32)
+    # One gather of whole windows, kept apart from the arithmetic, is twice as quick on a CPU.
     axes = lax.GatherDimensionNumbers((first.ndim,), (), (0,))
     windows = lax.gather(
         coefficients.ravel(), first[..., None], axes, (DEGREE + 1,), mode="promise_in_bounds"
     )
+    windows = computed_once(windows)
     terms = [horner(piece, within) * windows[..., j] for j, piece in enumerate(_PIECES)]
     return sum(terms[1:], terms[0])
 

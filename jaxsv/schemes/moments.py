@@ -1,4 +1,4 @@
-"""Exact conditional moments of a square-root variance over one step."""
+"""Exact moments of a square-root variance and its integral."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.numerics.safe import mean_decay
+from jaxsv.numerics.safe import mean_decay, tiny
 from jaxsv.schemes.base import SquareRootTerms
 
 
@@ -61,3 +61,13 @@ def mean_integrated_variance(v0: jax.Array, moments: Moments) -> jax.Array:
         return step[0](v), step[1](v)
 
     return lax.scan(advance, jnp.asarray(v0, float), (moments.mean, moments.integral))[1]
+
+
+def bond_price(terms: SquareRootTerms, rate: jax.Array, time: jax.Array) -> jax.Array:
+    """E exp(−rate ∫v dt) under constant terms: Cox, Ingersoll and Ross's bond, safe at ξ = 0."""
+    kappa = terms.kappa
+    gamma = jnp.sqrt(kappa**2 + 2 * rate * terms.xi**2 + tiny())
+    span = time * mean_decay(gamma * time)
+    bend = (kappa - gamma) * span / 2
+    inflow = 2 * kappa / (kappa + gamma) * (time - span / mean_decay(-jnp.log1p(bend)))
+    return jnp.exp(-rate * (terms.v0 * span / (1 + bend) + terms.theta * inflow))
