@@ -41,7 +41,7 @@ CASES = {
         sv.Barrier(90, 0.5, "put", lower=70),
         0.05,
         0.5582,
-        sv.MixedPDE(paths=1024, steps=9, grid=12),
+        sv.MixedPDE(paths=512, steps=9, grid=12),
         (150, 30, 4, 0),
     ),
     "down-and-out call": Case(
@@ -56,9 +56,9 @@ CASES = {
         sv.Heston(0.04, 2.5, 0.04, 0.66, -0.8),
         sv.Barrier(100, 1, upper=135),
         0.05,
-        9.1617,
-        sv.MixedPDE(paths=8192, steps=64, grid=32),
-        (70, 500, 100, 0),
+        9.155,  # from the finite differences in tests/heston_pde.py
+        sv.MixedPDE(paths=1024, steps=48, grid=40),
+        (70, 350, 70, 0),
     ),
     "double knock-out call": Case(
         sv.Heston(0.06, 3, 0.05, 0.5, -0.4),

@@ -3,12 +3,16 @@
 import functools
 import os
 
+import jax
 import numpy as np
+import optimistix
 import QuantLib as ql
 
 import jaxsv as sv
 from benchmarks.common import Row, best_time, timed
 from benchmarks.peers import TODAY
+from jaxsv.calibration.coordinates import Coordinates
+from jaxsv.calibration.quotes import Quotes
 
 
 def surfaces() -> dict[str, sv.Surface]:
@@ -54,8 +58,32 @@ def quantlib_best(surface: sv.Surface, start: sv.Heston, best: float) -> tuple[s
     for nodes in (16, 24, 32, 48, 64, 96, 144):
         error, seconds = quantlib_fit(surface, start, nodes)
         if abs(error / best - 1) < 1e-4:
-            return f"QuantLib, {nodes} nodes", min(seconds, quantlib_fit(surface, start, nodes)[1])
+            again = (quantlib_fit(surface, start, nodes)[1] for _ in range(4))
+            return f"QuantLib, {nodes} nodes", min(seconds, *again)
     raise RuntimeError(f"QuantLib reached an error of {error}, not {best}")
+
+
+def against_optimistix(name: str, surface: sv.Surface, start: sv.Heston) -> list[Row]:
+    """The same residuals and coordinates, under a library's Levenberg-Marquardt in one program."""
+    coordinates = Coordinates.of(start, ())
+    quotes = Quotes.of(surface, start, sv.Fourier(), thin=False)
+
+    def errors(vector: jax.Array, quotes: Quotes) -> jax.Array:
+        model = coordinates.with_parameters(coordinates.parameters(vector))
+        return quotes.vols(model, np.zeros(2, np.uint32)) - surface.vol
+
+    solver = optimistix.LevenbergMarquardt(rtol=1e-3, atol=1e-4)
+    jobs = (
+        lambda: sv.calibrate(start, surface).rmse,
+        lambda: optimistix.least_squares(errors, solver, coordinates.start(), quotes).value,
+    )
+    jax.clear_caches()
+    (best, first), (vector, their_first) = map(timed, jobs)
+    if abs(np.sqrt(np.mean(jax.jit(errors)(vector, quotes) ** 2)) / best - 1) > 1e-4:
+        raise RuntimeError(f"optimistix did not reach an error of {best}")
+    job, peer = f"Fourier calibration, {name}", "optimistix over the same pricer"
+    ours, theirs = (best_time(job, 9) for job in jobs)
+    return [(job, peer, ours, theirs), (f"{job}, first call", peer, first, their_first)]
 
 
 def measure() -> list[Row]:
@@ -68,4 +96,5 @@ def measure() -> list[Row]:
             ours = best_time(functools.partial(sv.calibrate, start, surface, method), repeats)
             job = f"{type(method).__name__} calibration, {name}"
             rows += [(job, peer, ours, seconds), (job, "QuantLib, default nodes", ours, default)]
+        rows += against_optimistix(name, surface, start)
     return rows

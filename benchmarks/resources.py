@@ -1,14 +1,16 @@
 """Compile time, peak memory and the second core, each measured in a fresh process."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.common import Figure, timed
 
 PRELUDE = """
-import resource, jax, jaxsv as sv
+import resource, statistics, jax, jaxsv as sv
 from benchmarks.common import CASES, best_time, timed
 sv.setup()
 model, call, market = CASES["index"]
@@ -30,25 +32,47 @@ LARGE_RUNS = {
 }
 
 
-def run(arguments: list[str], cores: int, **environment: str) -> str:
+def run(arguments: list[str], cores: int, first: int = 0, **environment: str) -> str:
     """A Python process on this many cores, with no compilation cache unless one is given."""
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
+    chosen = sorted(os.sched_getaffinity(0))[first : first + cores]
     inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     command = ["taskset", "-c", ",".join(map(str, chosen)), sys.executable, *arguments]
     return subprocess.check_output(command, env=inherited | environment, text=True)
 
 
-def evaluate(expression: str, cores: int) -> float:
-    return float(run(["-c", f"{PRELUDE}print({expression})"], cores))
+def evaluate(expression: str, cores: int, first: int = 0) -> float:
+    return float(run(["-c", f"{PRELUDE}print({expression})"], cores, first))
+
+
+def first_call(job: str) -> str:
+    seconds = [evaluate(f"timed(lambda: {job})[1]", 1)]
+    if seconds[0] < 5:  # a short one is cheap to repeat
+        seconds += [evaluate(f"timed(lambda: {job})[1]", 1) for _ in range(4)]
+    return f"{statistics.median(seconds):.1f} s"
+
+
+def second_core() -> list[Figure]:
+    """Two cores in one process, beside the most that the machine gives: a process on each."""
+    job = "statistics.median(timed(lambda: price(sv.Mixed(2**21)))[1] for _ in range(21))"
+    speedups, ceilings = [], []
+    for _ in range(3):
+        one, two = evaluate(job, 1), evaluate(job, 2)
+        with ThreadPoolExecutor() as pool:
+            apart = list(pool.map(lambda core: evaluate(job, 1, first=core), (0, 1)))
+        speedups.append(one / two)
+        ceilings.append(sum(one / seconds for seconds in apart))
+    return [
+        (what, f"{statistics.median(ratios):.2f} times ({min(ratios):.2f} to {max(ratios):.2f})")
+        for what, ratios in (
+            ("Speed of `Mixed` on two cores against one", speedups),
+            ("That of two separate processes, one on each core", ceilings),
+        )
+    ]
 
 
 def figures() -> list[Figure]:
-    results = [
-        (f"First call of {name}, one core", f"{evaluate(f'timed(lambda: {job})[1]', 1):.1f} s")
-        for name, job in FIRST_CALLS.items()
-    ]
-    one, two = (evaluate("best_time(lambda: price(sv.Mixed(2**21)), 7)", n) for n in (1, 2))
-    results.append(("`Mixed` on two cores against one", f"{one / two:.2f} times as fast"))
+    results = [(f"First call of {x}, one core", first_call(job)) for x, job in FIRST_CALLS.items()]
+    results += second_core()
     asian = "best_time(lambda: price(sv.MonteCarlo({}), sv.Asian(100, 1)))"
     base, paths, steps = (
         evaluate(asian.format(x), 1) for x in ("2**16, 100", "10 * 2**16, 100", "2**16, 1000")

@@ -81,13 +81,16 @@ class _Rung:
         return self.replicates.std(axis=0, ddof=1) / math.sqrt(len(self.replicates))
 
 
-_run = wide_jit(checked_run)
+@wide_jit
+def _run(*arguments: Any) -> tuple[jax.Array, jax.Array | None]:
+    run = checked_run(*arguments)
+    return run.replicates, run.effective_paths
 
 
 class _Ladder:
     def __init__(self, method: Simulation, inputs: tuple[Any, ...]) -> None:
         self.inputs, self.tolerance, self.budget = inputs, method.tolerance or 0.0, method.budget
-        self.method = replace(method, paths=_MANY_PATHS, steps=1)
+        self.method = method.with_numbers(paths=_MANY_PATHS, steps=1)
         coarsest = self.method.plan(*inputs[:2])
         self.width = self.method.layout(Job(coarsest, *inputs)).width
         first = method.first_rungs(inputs[1])
@@ -117,13 +120,12 @@ class _Ladder:
 
     def _add_rung(self) -> None:
         steps = self.first_steps * 2 ** len(self.rungs)
-        if steps > max(_MAX_STEPS, self.first_steps << self.first_rungs - 1):
+        if steps > max(_MAX_STEPS, self.first_steps * 2 ** (self.first_rungs - 1)):
             self._give_up(f"its limit of {_MAX_STEPS} steps")
-        method = replace(self.method, steps=steps)
+        method = self.method.with_numbers(steps=steps)
+        plan = method.plan(*self.inputs[:2])
         # Neither tolerance nor budget is left in, so changing them compiles nothing.
-        rung = _Rung(
-            replace(method, tolerance=None, budget=1), method.plan(*self.inputs[:2]), steps
-        )
+        rung = _Rung(method.with_numbers(tolerance=None, budget=1), plan, steps)
         self._extend(rung, max(self.rungs[-1].chunks // 2, 1) if self.rungs else 1)
         self.rungs.append(rung)
 
@@ -135,16 +137,15 @@ class _Ladder:
         while rung.chunks < chunks:
             more = min(chunks - rung.chunks, max(_STAGE_WORK // cost, 1))
             plan = rung.plan._replace(first_chunk=np.uint32(rung.chunks), chunks=np.int32(more))
-            run = _run(rung.method, plan, *self.inputs)
+            replicates, effective_paths = _run(rung.method, plan, *self.inputs)
             rung.chunks += more
             weight = more / rung.chunks
             rung.replicates = (1 - weight) * rung.replicates + weight * np.asarray(
-                run.replicates, float
+                replicates, float
             )
-            if run.effective_paths is not None:
-                rung.effective_paths = (
-                    np.asarray(run.effective_paths) * rung.chunks * self.width / _MANY_PATHS
-                )
+            if effective_paths is not None:
+                share = np.asarray(effective_paths) / _MANY_PATHS
+                rung.effective_paths = share * rung.chunks * self.width
             self.work += more * cost
             if self.work > _STAGE_WORK:
                 print(

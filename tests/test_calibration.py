@@ -66,6 +66,15 @@ def test_mixed_fit_is_within_one_percent_from_scattered_starts(name):
         assert np.sqrt(np.mean((vols_of(fit.model, surface) - surface.vol) ** 2)) < 1.01 * best
 
 
+@needs_shared
+@pytest.mark.slow
+def test_bates_by_simulation_comes_within_one_percent_of_its_fourier_fit():
+    surface = real("dax")[0]
+    exact, fit = (sv.calibrate(sv.Bates, surface, method) for method in (sv.Fourier(), sv.Mixed()))
+    assert fit.converged
+    assert np.sqrt(np.mean((vols_of(fit.model, surface) - surface.vol) ** 2)) < 1.01 * exact.rmse
+
+
 def test_recovers_the_model_that_made_the_surface():
     seen = []
     fit = sv.calibrate(sv.Heston, generated(), progress=lambda *step: seen.append(step))

@@ -201,7 +201,6 @@ def test_fixed_parameters_a_robust_loss_and_a_seed(jaxsv):
     assert first["parameters"]["kappa"] == 1.5
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_is_fitted_saved_and_priced(jaxsv, name):
@@ -212,7 +211,6 @@ def test_every_model_is_fitted_saved_and_priced(jaxsv, name):
     assert as_json(jaxsv(line))["value"] == pytest.approx(quote.mid, rel=0.05)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("pattern", ["dax*", "*2011*", "*2023*", "*2026-01*", "*2026-03*", "sx5e*"])

@@ -147,7 +147,6 @@ def test_without_volatility_the_spot_follows_the_forward(sigma):
     assert sv.price(model, sv.Digital(100, 0.0), MARKET).value == 0
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 @pytest.mark.parametrize("sigma", [0.0, 0.3])

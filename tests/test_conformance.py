@@ -132,7 +132,6 @@ def test_each_method_keeps_parity_and_the_two_agree(name):
     assert_within(sv.Estimate(calls.value - forward_contracts(), calls.stderr), plain_puts(name))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @every_model
 def test_greeks_agree_with_differences(name):
@@ -159,7 +158,6 @@ def test_greeks_agree_with_differences(name):
         assert_within(getattr(risk, greek), difference, errors=6, slack=0.02 * abs(difference))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @over(["bates", "rough-bergomi"])
 def test_traced_dates_give_the_same_price_and_gradient(name):
@@ -173,7 +171,6 @@ def test_traced_dates_give_the_same_price_and_gradient(name):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8, equal_nan=False)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:JAX is in float32")
 @over(["bates", "multiscale", "rough-bergomi", "sabr"])
@@ -188,7 +185,6 @@ def test_float32_gives_the_price_and_slopes_of_float64(name):
         np.testing.assert_allclose(slopes, expected, atol=0.02 * np.abs(expected).max())
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @every_model
 def test_a_fit_recovers_the_models_own_surface(name):
@@ -201,11 +197,10 @@ def test_a_fit_recovers_the_models_own_surface(name):
     surface = sv.Surface.from_vols(strike, maturity, vols, MARKET)
     start = model.with_numbers(**{key: 0.8 * x for key, x in parameters_of(model).items()})
     fit = sv.calibrate(start, surface, sv.Mixed(steps=64))
-    # Jumps are drawn without Sobol points, and so leave more noise.
+    # Jumps are counted without Sobol points, and so leave more noise.
     assert fit.rmse < (2e-3 if name == "bates" else 4e-4) < fit.history[0] / 5
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @every_model
 def test_mixed_pde_prices_a_barrier_as_monte_carlo_does(name):

@@ -121,7 +121,6 @@ def quantlib_calls(parameters, days, strikes):
             yield np.nan
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [150, pytest.param(400, marks=pytest.mark.slow)])
 def test_agrees_with_quantlib(count):
@@ -210,7 +209,6 @@ def test_certain_payoffs(changes, value):
     np.testing.assert_array_equal(hessian(point), 0)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_second_derivatives_in_reverse_mode():
     twice = jax.jit(jax.jacrev(jax.grad(call)))

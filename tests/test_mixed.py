@@ -64,8 +64,33 @@ def test_edges_of_the_domain_match_fourier(changes):
         MODEL.with_numbers(**{k: np.float64(v) for k, v in changes.items()}),
         CASES["hard"],
     )
-    estimate = sv.price(model, call, market, sv.Mixed(2**16))
-    assert_within(estimate, sv.price(model, call, market), slack=2e-3)
+    for steps in (None, 48):  # without the bonds, and with them
+        estimate = sv.price(model, call, market, sv.Mixed(2**16, steps))
+        assert_within(estimate, sv.price(model, call, market), slack=2e-3)
+
+
+@pytest.mark.parametrize("case", ["index", "hard"])
+def test_bonds_halve_the_error_from_48_steps_on(case):
+    without, with_bonds = (sv.price(*CASES[case], sv.Mixed(2**16, steps)) for steps in (None, 48))
+    assert_within(with_bonds, sv.price(*CASES[case]))
+    assert with_bonds.stderr < 0.6 * without.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes", [{}, {"xi": 0}, {"kappa": 0}, {"kappa": 0, "xi": 0}, {"v0": 0}], ids=str
+)
+def test_greeks_under_the_bonds_match_fourier(changes):
+    model = MODEL.with_numbers(**{k: np.float64(v) for k, v in changes.items()})
+    simulated, exact = (
+        sv.greeks(model, sv.European(100, 1), MARKET, method, order=1)
+        for method in (sv.Mixed(2**16, 48), sv.Fourier())
+    )
+    for name in ("delta", "theta"):
+        expected = getattr(exact, name)
+        assert_within(getattr(simulated, name), expected, slack=0.005 * abs(expected.value))
+    for name, expected in exact.parameters.items():
+        assert_within(simulated.parameters[name], expected, slack=0.01 * abs(expected.value) + 1e-3)
 
 
 @pytest.mark.slow
@@ -117,6 +142,13 @@ def test_tolerance_is_met_bias_included():
         assert all(np.hypot(run.stderr, run.bias) < 5e-3 for run in runs)
         errors = np.array([run.value for run in runs]) - sv.price(*case).value
         assert np.sqrt(np.mean(errors**2)) < 5e-3 * (1 + 2 / np.sqrt(2 * len(runs)))
+
+
+def test_the_paths_and_steps_that_a_search_found_give_its_price():
+    found = sv.price(*CASES["index"], sv.Mixed(tolerance=5e-3))
+    again = sv.price(*CASES["index"], sv.Mixed(found.paths, found.steps))
+    assert again.value == pytest.approx(found.value, abs=0.5 * found.stderr)
+    assert again.stderr == pytest.approx(found.stderr, rel=0.2)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from heston_pde import knock_out
 from support import assert_within, build, precision, references
 
 import jaxsv as sv
@@ -47,6 +48,15 @@ def test_reference_prices_with_default_settings(entry):
     assert estimate.stderr < 2e-4 * entry["market"]["spot"]
 
 
+@pytest.mark.slow
+def test_an_up_and_out_call_matches_finite_differences_in_two_dimensions():
+    inputs = sv.Heston(0.04, 2.5, 0.04, 0.66, -0.8), sv.Barrier(100, 1, upper=135)
+    market = sv.Market(100, 0.05)
+    coarse, fine = (knock_out(*inputs, market, cells) for cells in (50, 100))
+    solved = sv.price(*inputs, market, sv.MixedPDE(2**14, 128, grid=96))
+    assert_within(solved, fine, slack=abs(fine - coarse))
+
+
 BRIDGE_TABLE = {
     25: {"none": (0.651, 0.842), "shift": (0.441, 0.428), "exact": (0.5896, 0.5896)},
     100: {"none": (0.622, 0.718), "shift": (0.514, 0.514), "exact": (0.5896, 0.5896)},
@@ -54,12 +64,9 @@ BRIDGE_TABLE = {
 }
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize("bridge", ["none", "shift", pytest.param("exact", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "steps", [25, *(pytest.param(n, marks=pytest.mark.slow) for n in (100, 300))]
-)
+@pytest.mark.parametrize("bridge", ["none", "shift", "exact"])
+@pytest.mark.parametrize("steps", BRIDGE_TABLE)
 def test_the_three_bridges_at_constant_volatility(steps, bridge):
     method = sv.MixedPDE(paths=4096, steps=steps, bridge=bridge)
     for rho, expected in zip((0.5, 0.9), BRIDGE_TABLE[steps][bridge], strict=True):
@@ -92,7 +99,6 @@ def test_gradients_in_every_input_follow_the_closed_form():
     np.testing.assert_allclose(jax.tree.leaves(solved), jax.tree.leaves(exact), rtol=5e-4)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_gradients_under_heston_match_differences_on_the_same_paths():
     def price(x):
@@ -105,7 +111,6 @@ def test_gradients_under_heston_match_differences_on_the_same_paths():
     np.testing.assert_allclose(jax.jit(jax.grad(price))(x), differences, rtol=1e-3, atol=3e-4)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_error_falls_faster_than_the_square_of_the_grid():
     inputs = sv.BlackScholes(0.3), sv.Barrier(97.3, 1.0, upper=141.7), CURVE
@@ -133,7 +138,6 @@ def test_a_payoff_with_a_kink_and_a_jump_matches_fourier(model):
     assert_within(solved, call + cash * digital, slack=3e-3)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_in_and_out_add_up_to_the_vanilla_and_match_monte_carlo_on_fixings():
     terms = {"lower": 85.0, "upper": 120.0, "fixings": [0.0, 0.2, 0.4, 0.75], "rebate": 1.5}
@@ -160,13 +164,12 @@ def test_curves_stay_monotone_in_pure_transport(variance, rho):
     assert value[-1] == pytest.approx(forward, abs=1e-3 + 50 * variance)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         sv.Multiscale(-1.0, -1.0, 20.0, 0.1, -0.8, -0.8, 0.5, 0.8, -0.2, -0.2, 0.0),
-        pytest.param(sv.Bates(0.04, 2.0, 0.05, 0.5, -0.6, 0.7, -0.1, 0.12), marks=pytest.mark.slow),
+        sv.Bates(0.04, 2.0, 0.05, 0.5, -0.6, 0.7, -0.1, 0.12),
     ],
     ids=["multiscale", "bates"],
 )
@@ -185,7 +188,6 @@ def test_a_terminal_payoff_with_barriers_is_the_barrier_option_under_both_method
         assert_within(sv.price(model, gap_calls(90, **terms), market, method), exact, slack=2e-3)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_float32_and_expiry_today():
     inputs = HESTON, sv.Barrier(100, [[0.0], [1.0]], lower=80, upper=125, rebate=1.0), CURVE

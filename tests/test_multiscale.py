@@ -72,7 +72,6 @@ def test_one_step_has_the_exact_joint_law(dt):
     np.testing.assert_allclose(mean, -0.8 - 0.2 * np.exp(-model.alpha * dt))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_controls_have_the_means_claimed_for_them():
     """Mixed leans on them, and plain paths on nothing."""
@@ -97,14 +96,12 @@ def test_a_function_of_ones_own_matches_the_built_in_one():
     )
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_spot_is_a_martingale_under_a_volatility_that_jumps():
     model, forward = replace(SKEWED, vol=two_regimes, alpha=20.0), sv.European(0, 1.0)
     assert_within(sv.price(model, forward, CALL_MARKET, sv.MonteCarlo(paths=2**15, steps=32)), 55)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_constant_premiums_move_the_levels():
     model = european_model(20, 1)
@@ -122,7 +119,6 @@ def test_frozen_factors_give_black_scholes():
     assert_within(sv.price(model, CALL, CALL_MARKET, MIXED), exact)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_gradient_matches_differences_on_a_padded_grid():
     method = sv.Mixed(paths=2**9, steps=8)
@@ -171,7 +167,6 @@ def test_inconsistent_correlations_give_nan_when_traced():
     assert np.isnan(jax.vmap(price)(np.array([0.5, 0.95]))).tolist() == [False, True]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("row", EUROPEAN_ROWS)
 def test_the_default_steps_leave_little_bias(row):
@@ -179,10 +174,9 @@ def test_the_default_steps_leave_little_bias(row):
         sv.price(european_model(*row), CALL, CALL_MARKET, sv.Mixed(paths=2**18, steps=steps))
         for steps in (None, 512)
     )
-    assert_within(default, fine, slack=0.001)
+    assert_within(default, fine, slack=0.0015)  # the bias that docs/multiscale.md states
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_calibration_from_a_guess_recovers_a_surface():
     strike, maturity = np.array([46, 52, 55, 58, 64]), np.array([[0.1], [0.4], [1.0]])
@@ -191,4 +185,5 @@ def test_calibration_from_a_guess_recovers_a_surface():
     forward, discount = CALL_MARKET.forward(maturity), CALL_MARKET.discount(maturity)
     vols = sv.implied_vol(calls / discount, forward, strike, maturity)
     surface = sv.Surface.from_vols(strike, maturity, vols, CALL_MARKET)
-    assert sv.calibrate(sv.Multiscale, surface, method).rmse < 5e-4
+    # The fit sees the paths that made the surface. Its `rmse`, on others, is their noise.
+    assert sv.calibrate(sv.Multiscale, surface, method).history[-1] < 1e-4

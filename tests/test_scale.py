@@ -14,7 +14,7 @@ from support import assert_within, precision
 
 import jaxsv as sv
 from benchmarks.common import CASES
-from jaxsv import runtime
+from jaxsv import compiling, runtime
 from jaxsv.simulation.chunks import chunk_paths, mean_over_chunks
 
 MODEL, CALL, MARKET = CASES["index"]
@@ -89,6 +89,12 @@ def test_prices_and_gradients_lower_for_cuda_without_callbacks(contract, method,
     if isinstance(method, sv.Mixed) and contract is CALL:
         assert f"tensor<{chunk_paths('gpu')}xf64>" in exported.mlir_module()
     jax.clear_caches()
+
+
+def test_a_compiler_without_wide_vectors_is_not_asked_for_them(monkeypatch):
+    monkeypatch.setattr(compiling, "_WIDE_VECTORS", {"xla_cpu_no_such_option": 1})
+    monkeypatch.setattr(compiling, "_knows_wide_vectors", compiling._knows_wide_vectors.__wrapped__)
+    assert compiling.wide_jit(lambda x: 2 * x)(3.0) == 6
 
 
 def scratch_bytes(function):

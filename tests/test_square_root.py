@@ -2,10 +2,12 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from support import precision
 
 import jaxsv as sv
+from jaxsv.schemes.base import SquareRootTerms
+from jaxsv.schemes.moments import bond_price
 
 PATHS = 2**16
 CASES = [
@@ -67,7 +69,21 @@ def test_the_densitys_gradient(terms):
     np.testing.assert_allclose(jax.tree.leaves(gradient), np.subtract(up, down) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("kappa", "xi"), [(2.0, 0.6), (0.0, 1.0), (3.0, 0.0), (0.0, 0.0), (40, 4)])
+@pytest.mark.parametrize(("rate", "time"), [(5.0, 1.0), (4000.0, 0.01), (0.3, 30.0)])
+def test_the_bond_solves_its_riccati_equation(kappa, xi, rate, time):
+    def slopes(_, y):
+        return rate - kappa * y[0] - xi**2 / 2 * y[0] ** 2, kappa * 0.05 * y[0]
+
+    loading, constant = solve_ivp(slopes, (0, time), [0, 0], rtol=1e-11, atol=1e-13).y[:, -1]
+    bond = bond_price(SquareRootTerms(0.03, kappa, 0.05, xi, 0.0), rate, time)
+    assert bond == pytest.approx(np.exp(-0.03 * loading - constant), rel=1e-8)
+
+
 def test_feller_ratio():
+    assert sv.Bates(0.04, 2, 0.05, 0.5, -0.6, 0.7, -0.1, 0.1).feller_ratio == pytest.approx(0.8)
+    piecewise = sv.PiecewiseHeston(0.04, 2, 0.05, [0.5, 0.0], -0.6, times=[1])
+    np.testing.assert_allclose(piecewise.feller_ratio, [0.8, np.inf])
     ratio = sv.SquareRoot(0.1, 0.5, 0.1, [0, 0.1, 0.35]).feller_ratio
     np.testing.assert_allclose(ratio, [np.inf, 10, 0.1 / 0.35**2])
 

@@ -257,7 +257,6 @@ def test_a_function_sees_the_running_average_and_guides_any_contract():
     assert_within(estimate, sv.price(BLACK, barrier, MARKET))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @slow
 @pytest.mark.parametrize("name", MODELS)
@@ -268,7 +267,6 @@ def test_the_default_for_asians_is_sound_under_every_model(name):
     assert np.all(path_variance(best) < path_variance(plain) / 5)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @slow
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,9 @@ from jaxsv.models.base import Model
 _INSET = 1e-2
 
 
-class Coordinates(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coordinates:
     """The map from a vector to a model: a log for a half-line, a logit for an interval.
 
     Attributes:
@@ -24,7 +26,7 @@ class Coordinates(eqx.Module):
     """
 
     model: Model
-    free: tuple[str, ...] = eqx.field(static=True)
+    free: tuple[str, ...] = field(metadata={"static": True})
 
     @classmethod
     def of(cls, model: Model, fixed: Sequence[str]) -> "Coordinates":

@@ -8,6 +8,7 @@ import optax
 
 # No coordinate moves further in one step: a factor of e^1.5 in a positive parameter.
 _MAX_STEP = 1.5
+_FIRST_DAMPING = 0.2
 # A step that gains less than this share of the loss is near a minimum whose errors stay large.
 _SLOW_GAIN = 0.02
 
@@ -50,7 +51,9 @@ def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> _State:
         zeros, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        return _State(_Point(params, one * jnp.inf, zeros, jnp.diag(zeros)), one, one)
+        return _State(
+            _Point(params, one * jnp.inf, zeros, jnp.diag(zeros)), one * _FIRST_DAMPING, one
+        )
 
     def update(
         updates: Any, state: Any, params: Any = None, **extra: Any

@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +41,9 @@ class Evaluation(NamedTuple):
     stretch: Real
 
 
-class Objective(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
     """Half the mean of the squared, weighted errors in vol, or their pseudo-Huber loss."""
 
     coordinates: Coordinates
@@ -49,7 +51,7 @@ class Objective(eqx.Module):
     vols: Real
     weights: Real
     key: Real
-    robust: bool = eqx.field(static=True)
+    robust: bool = field(metadata={"static": True})
 
     def __call__(self, vector: Real) -> Evaluation:
         return _evaluate(*jax.tree.flatten(self), vector)

@@ -1,9 +1,8 @@
 """A model's implied vols at a surface's quotes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +28,9 @@ class Interpolation(NamedTuple):
     weights: Real
 
 
-class Quotes(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Quotes:
     """The options to price, and the way from their vols to those of all quotes."""
 
     method: Method

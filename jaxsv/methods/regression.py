@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxsv.numerics.fusion import computed_once
 from jaxsv.simulation.chunks import Layout
 
 _RIDGE = {"float64": 1e-7, "float32": 1e-4}
@@ -12,8 +13,11 @@ def regression_sums(
     values: jax.Array, controls: jax.Array, layout: Layout
 ) -> tuple[jax.Array, ...]:
     """What `regress` needs of a chunk's values (option, path) and controls (control, path)."""
-    # Joined before the sums, the two would be copied, and their tangents transposed.
-    parts = (controls, jnp.broadcast_to(values, (len(values), layout.width)))
+    values = jnp.broadcast_to(values, (len(values), layout.width))
+    if len(values) == 1:  # one array compiles sooner; several would cost more to copy
+        both = jnp.concatenate([controls, values])
+        return layout.by_replicate(both), jnp.inner(both, controls) / layout.width
+    parts = (controls, computed_once(values))
     means = jnp.concatenate([layout.by_replicate(part) for part in parts], axis=1)
     return means, jnp.concatenate([jnp.inner(part, controls) for part in parts]) / layout.width
 
@@ -37,10 +41,9 @@ def _solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
     """Gauss-Jordan on a small positive definite matrix. LAPACK would need SciPy loaded."""
     size = len(matrix)
 
-    def eliminate(rows: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
         pivot = rows[k] / rows[k, k]
-        return jnp.where(
-            jnp.arange(size)[:, None] == k, pivot, rows - rows[:, k, None] * pivot
-        ), None
+        cleared = rows - rows[:, k, None] * pivot
+        return jnp.where(jnp.arange(size)[:, None] == k, pivot, cleared)
 
-    return jax.lax.scan(eliminate, jnp.hstack([matrix, right]), jnp.arange(size))[0][:, size:]
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]

@@ -11,6 +11,7 @@ from jaxsv.fields import Real, parameter
 from jaxsv.models.base import Model
 from jaxsv.models.riccati import heston_exponent
 from jaxsv.models.square_root import feller_ratio
+from jaxsv.numerics.safe import mean_decay
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.moments import bond_price
 from jaxsv.schemes.squared_gaussian import SquaredGaussian
@@ -49,7 +50,14 @@ class Heston(Model):
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         terms = SquareRootTerms(self.v0, self.kappa, self.theta, self.xi, self.rho)
         dynamics = (scheme or SquaredGaussian()).square_root(terms, jnp.diff(times))
-        return dynamics._replace(bond=lambda rate, node: bond_price(terms, rate, times[node]))
+        if dynamics.mean_variance is None:
+            return dynamics
+        # Constant terms have closed forms, and that of the mean compiles sooner than its recursion.
+        mean = times * (self.theta + (self.v0 - self.theta) * mean_decay(self.kappa * times))
+        return dynamics._replace(
+            mean_variance=jnp.diff(mean),
+            bond=lambda rate, node: bond_price(terms, rate, times[node]),
+        )
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return heston_exponent(u, maturity, self.v0, self.kappa, self.theta, self.xi, self.rho)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import mean_decay, tiny
 from jaxsv.schemes.base import SquareRootTerms
 
@@ -40,7 +41,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, terms: SquareRootTerms, dt: jax.Array) -> "Moments":
         x = terms.kappa * dt
-        third = mean_decay(x, 3)
+        third = computed_once(mean_decay(x, 3))
         second = 1 / 2 - x * third
         first = 1 - x * second
         decay, inflow = jnp.exp(-x), terms.theta * x

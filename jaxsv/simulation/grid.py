@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsv.contracts.base import date_slack
 from jaxsv.fields import Real, is_traced
+from jaxsv.numerics.fusion import computed_once
 from jaxsv.random.bridge import bridge_matrix
 
 # Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
@@ -55,7 +56,8 @@ class Grid(eqx.Module):
     def times(self, maturity: Real, *dates: Real | None) -> jax.Array:
         """The times, from zero, for dates of the structure that the grid was planned on."""
         joined = _join(jnp, maturity, dates)
-        return (1 - self.fraction) * joined[self.lower] + self.fraction * joined[self.upper]
+        before, after = joined[self.lower], joined[self.upper]
+        return computed_once((1 - self.fraction) * before + self.fraction * after)
 
 
 def plan_grid(steps: int, maturity: Real, *dates: Real | None) -> Grid:
