@@ -147,8 +147,8 @@ def test_tolerance_is_met_bias_included():
 def test_the_paths_and_steps_that_a_search_found_give_its_price():
     found = sv.price(*CASES["index"], sv.Mixed(tolerance=5e-3))
     again = sv.price(*CASES["index"], sv.Mixed(found.paths, found.steps))
-    assert again.value == pytest.approx(found.value, abs=0.5 * found.stderr)
-    assert again.stderr == pytest.approx(found.stderr, rel=0.2)
+    assert abs(again.value - found.value) < 0.5 * found.stderr
+    assert 0.8 < again.stderr / found.stderr < 1.2
 
 
 @pytest.mark.slow
