@@ -1,6 +1,7 @@
 """Each hand-written numerical kernel, beside the JAX function that it replaces."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from benchmarks.common import Row, best_time
+from jaxsv.compiling import wide_jit
 from jaxsv.numerics.complex import complex_exp, complex_log1p, complex_sqrt
 from jaxsv.numerics.fast import fast_log
 from jaxsv.numerics.lognormal import normal_cdf
@@ -33,7 +35,13 @@ def measure() -> list[Row]:
             paths,
         ),
     ]
-    return [
-        (job, peer, *(best_time(functools.partial(jax.jit(f), data), 30) / SIZE for f in functions))
-        for job, peer, *functions, data in pairs
+
+    def each(compiled: Callable[[jax.Array], jax.Array], data: jax.Array) -> float:
+        return best_time(functools.partial(compiled, data), 30) / SIZE
+
+    rows = [
+        (job, peer, each(jax.jit(ours), data), each(jax.jit(theirs), data))
+        for job, peer, ours, theirs, data in pairs
     ]
+    widths = (each(jit(normal_cdf), x) for jit in (wide_jit, jax.jit))
+    return [*rows, ("Normal distribution, widest vectors", "XLA's default width", *widths)]

@@ -64,8 +64,6 @@ class Dynamics(NamedTuple):
             the `Step`, the step's carry and the spot's own normal.
         correlation: ρ, where every step is (I, ρN, (1 − ρ²)I) for its variance I and driver N, with
             no jump. It saves the mixed method work. Clear it if you wrap `step`.
-        bond: From λ and the index of a time on the grid to E exp(−λ∫v dt) up to that time, where
-            it is known.
     """
 
     noises: int
@@ -76,4 +74,3 @@ class Dynamics(NamedTuple):
     mean_variance: Real = None
     log_return: Callable[[Step, jax.Array, jax.Array], jax.Array] | None = None
     correlation: Real = None
-    bond: Callable[[jax.Array, jax.Array], jax.Array] | None = None

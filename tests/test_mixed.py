@@ -76,6 +76,18 @@ def test_bonds_halve_the_error_from_48_steps_on(case):
     assert with_bonds.stderr < 0.6 * without.stderr
 
 
+def test_a_subclass_with_other_dynamics_is_not_held_to_hestons_bonds():
+    class Doubled(sv.Heston):
+        def dynamics(self, times, scheme):
+            return super().dynamics(2 * times, scheme)
+
+    market = sv.Market(100)
+    doubled = sv.price(
+        Doubled(*jax.tree.leaves(MODEL)), sv.European(100, 0.5), market, sv.Mixed(steps=48)
+    )
+    assert_within(doubled, sv.price(MODEL, sv.European(100, 1), market))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{}, {"xi": 0}, {"kappa": 0}, {"kappa": 0, "xi": 0}, {"v0": 0}], ids=str

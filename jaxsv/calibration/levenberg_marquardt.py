@@ -29,17 +29,15 @@ class _State(NamedTuple):
 def _with_secant(point: _Point, before: _Point) -> jax.Array:
     """The curvature, corrected along the last step by BFGS where Gauss-Newton has slowed down.
 
-    Large errors make Gauss-Newton's convergence linear (Al-Baali and Fletcher, 1985).
+    That matrix leaves out the errors' own curvature, so large errors make its convergence linear.
     """
     step, rise = point.params - before.params, point.gradient - before.gradient
     expected = point.curvature @ step
-    change = jnp.outer(rise, rise) / (rise @ step) - jnp.outer(expected, expected) / (
-        expected @ step
-    )
+    change = jnp.outer(rise, rise) / (rise @ step)
+    change -= jnp.outer(expected, expected) / (expected @ step)
     is_slow = point.value > (1 - _SLOW_GAIN) * before.value
-    return point.curvature + jnp.where(
-        is_slow & (rise @ step > 0) & jnp.isfinite(change).all(), change, 0.0
-    )
+    is_sound = (rise @ step > 0) & jnp.isfinite(change).all()
+    return point.curvature + jnp.where(is_slow & is_sound, change, 0.0)
 
 
 def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
@@ -51,9 +49,8 @@ def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> _State:
         zeros, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        return _State(
-            _Point(params, one * jnp.inf, zeros, jnp.diag(zeros)), one * _FIRST_DAMPING, one
-        )
+        nowhere = _Point(params, one * jnp.inf, zeros, jnp.diag(zeros))
+        return _State(nowhere, one * _FIRST_DAMPING, one)
 
     def update(
         updates: Any, state: Any, params: Any = None, **extra: Any

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsv.dynamics import Dynamics, Step
 from jaxsv.fields import Real
 from jaxsv.methods.regression import regression_sums
+from jaxsv.methods.simulation import Job
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
 
@@ -38,7 +39,7 @@ class Totals(NamedTuple):
 
 
 def controlled_sums(
-    values: jax.Array, totals: Totals, dynamics: Dynamics, chunk: Chunk, node: Real, rates: Real
+    values: jax.Array, totals: Totals, dynamics: Dynamics, chunk: Chunk, job: Job, expiry: Real
 ) -> tuple[jax.Array, ...]:
     """The `regression_sums` of one expiry's values on its controls, both under the paths' weights.
 
@@ -47,12 +48,12 @@ def controlled_sums(
         totals: With shape (1, path), or (1, 1) for a sum on which all paths agree.
         dynamics: Where the totals came from.
         chunk: Their chunk.
-        node: The index of the expiry among the times of the grid.
-        rates: `BOND_RATES`, or None to leave the bonds out.
+        job: The job that it is part of.
+        expiry: Which of the grid's expiries they are for.
     """
     controls = [jnp.exp(totals.log_growth) - 1]
     if dynamics.mean_variance is not None and chunk.layout.paths >= _PATHS_FOR_ALL:
-        controls += _variance_controls(totals, dynamics, node, rates)
+        controls += _variance_controls(totals, dynamics, job, expiry)
     if totals.log_weight.shape[-1] > 1:
         weight = jnp.exp(totals.log_weight)
         values, controls = weight * values, [weight - 1, *(weight * c for c in controls)]
@@ -61,14 +62,16 @@ def controlled_sums(
 
 
 def _variance_controls(
-    totals: Totals, dynamics: Dynamics, node: Real, rates: Real
+    totals: Totals, dynamics: Dynamics, job: Job, expiry: Real
 ) -> list[jax.Array]:
     """I = ∫v dt, N = ∫√v dB, the martingales exp(−uN − u²I/2) and the bonds, less their means.
 
     All are of order one. Their means are those of the continuous model, so they also remove much
     of a scheme's bias.
     """
-    mean = jnp.sum(dynamics.mean_variance, where=np.arange(len(dynamics.mean_variance)) < node)
+    grid, rates = job.plan.grid, job.plan.bond_rates
+    node = jnp.asarray(grid.expiry_nodes)[expiry]
+    mean = jnp.sum(dynamics.mean_variance, where=np.arange(grid.steps) < node)
     unit = mean + tiny()
     variance = totals.variance / unit
     controls = [variance - mean / unit]
@@ -76,6 +79,7 @@ def _variance_controls(
         # A tilt toward low volatility keeps the martingale's moments finite.
         driver = totals.driver / jnp.sqrt(unit)
         controls += [driver, jnp.exp(-_TILTS * driver - _TILTS**2 / 2 * variance) - 1]
-    if rates is not None and dynamics.bond is not None:
-        controls.append(jnp.exp(-rates * variance) - dynamics.bond(rates / unit, node))
+    bonds = None if rates is None else job.model.variance_bond(rates / unit, job.times()[node])
+    if bonds is not None:
+        controls.append(jnp.exp(-rates * variance) - bonds)
     return controls

@@ -20,7 +20,7 @@ from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
 
 _BLOCK_OPTIONS = 20
-# The bonds cut the standard error to a third. On fewer steps than these the bias would then stand
+# The bonds more than halve the standard error. On fewer steps than these the bias would then stand
 # outside the error bar, so only a search, which measures that bias, uses them there.
 _STEPS_FOR_BONDS = 48
 
@@ -68,7 +68,8 @@ class Mixed(Simulation):
 
     def plan(self, model: Model, contract: Contract) -> Plan:
         is_fine = self.step_count(model, contract) >= for_maturities(_STEPS_FOR_BONDS, contract)
-        return (super().plan(model, contract))._replace(
+        plan = super().plan(model, contract)
+        return plan._replace(
             expiries=group_expiries(contract.maturities()),
             bond_rates=BOND_RATES if is_fine or self.tolerance is not None else None,
         )
@@ -88,9 +89,9 @@ class Mixed(Simulation):
             def price(block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
                 at, strike = block[0], block[1][:, None]
                 own = Totals(*(lax.dynamic_slice_in_dim(total, at, 1) for total in totals))
-                side, node = _out_of_the_money(strike), chunk.grid.node_of(at)
+                side = _out_of_the_money(strike)
                 values = contract.lognormal_mean(own.log_growth, strike, own.residual, side)
-                return controlled_sums(values, own, dynamics, chunk, node, job.plan.bond_rates)
+                return controlled_sums(values, own, dynamics, chunk, job, at)
 
             # Without the checkpoint, reverse mode would store every option on every path.
             return lax.map(jax.checkpoint(price, prevent_cse=False), (expiry, blocks))

@@ -105,8 +105,7 @@ class MixedPDE(Mixed):
                 values = path_values(single, spots[:, None], discount, watched_today, moves, solver)
                 totals = _totals(paths.steps, moves)
                 totals = totals._replace(log_weight=totals.log_weight + log_weight)
-                node = chunk.grid.node_of(expiry)
-                return controlled_sums(values, totals, dynamics, chunk, node, job.plan.bond_rates)
+                return controlled_sums(values, totals, dynamics, chunk, job, expiry)
 
             return lax.map(jax.checkpoint(price), (singles, rows.pack(market.spot)))
 

@@ -38,6 +38,10 @@ class Model(Checked):
         """Whether the dynamics under this scheme have a `log_return` of their own."""
         return False
 
+    def variance_bond(self, rate: jax.Array, time: jax.Array) -> jax.Array | None:
+        """E exp(−rate ∫v dt) up to `time`, or None. `Mixed` makes control variates of it."""
+        return None
+
     def breakpoints(self) -> jax.Array | None:
         """Times at which the parameters change, and which the grid must therefore hold."""
         return None

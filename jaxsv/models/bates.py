@@ -63,6 +63,9 @@ class Bates(Model):
         diffusion = self._heston().dynamics(times, scheme)
         return self._jumps().added_to(diffusion, jnp.diff(times), weighted=False)
 
+    def variance_bond(self, rate: jax.Array, time: jax.Array) -> jax.Array | None:
+        return self._heston().variance_bond(rate, time) if type(self) is Bates else None
+
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         exponent = self._heston().log_characteristic(u, maturity)
         exponent += maturity * self._jumps().exponent(u)

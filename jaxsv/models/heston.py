@@ -47,17 +47,20 @@ class Heston(Model):
         """2κθ/ξ². Below 1, the variance reaches zero."""
         return feller_ratio(self.kappa, self.theta, self.xi)
 
+    def _terms(self) -> SquareRootTerms:
+        return SquareRootTerms(self.v0, self.kappa, self.theta, self.xi, self.rho)
+
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
-        terms = SquareRootTerms(self.v0, self.kappa, self.theta, self.xi, self.rho)
-        dynamics = (scheme or SquaredGaussian()).square_root(terms, jnp.diff(times))
+        dynamics = (scheme or SquaredGaussian()).square_root(self._terms(), jnp.diff(times))
         if dynamics.mean_variance is None:
             return dynamics
-        # Constant terms have closed forms, and that of the mean compiles sooner than its recursion.
+        # Constant terms give the mean a closed form, which compiles sooner than its recursion.
         mean = times * (self.theta + (self.v0 - self.theta) * mean_decay(self.kappa * times))
-        return dynamics._replace(
-            mean_variance=jnp.diff(mean),
-            bond=lambda rate, node: bond_price(terms, rate, times[node]),
-        )
+        return dynamics._replace(mean_variance=jnp.diff(mean))
+
+    def variance_bond(self, rate: jax.Array, time: jax.Array) -> jax.Array | None:
+        # The exact type, since a subclass may have other dynamics.
+        return bond_price(self._terms(), rate, time) if type(self) is Heston else None
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return heston_exponent(u, maturity, self.v0, self.kappa, self.theta, self.xi, self.rho)

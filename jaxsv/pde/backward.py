@@ -58,17 +58,15 @@ class Solver(NamedTuple):
         rules = [functools.partial(self._expectation, problem, rule) for rule in rules]
         kinds = jnp.where(_needs_dense(moves), 0, 1)
 
-        def step(
-            later: _Curves, kind: jax.Array, nodes: jax.Array, mesh: Mesh, move: Moves
-        ) -> _Curves:
+        @jax.checkpoint
+        def step(later: _Curves, tick: tuple[Any, ...]) -> _Curves:
+            kind, nodes, mesh, move = tick
             values = lax.switch(kind, rules, later, nodes, mesh, move)
             slopes = _end_slopes(mesh, problem, nodes, values)
             return _Curves(splines.interpolate(values / problem.size(nodes)), slopes)
 
         def retreat(later: _Curves, tick: tuple[Any, ...]) -> tuple[_Curves, None]:
-            return lax.cond(
-                tick[-1].live, jax.checkpoint(step), lambda same, *_: same, later, *tick
-            ), None
+            return lax.cond(tick[-1].live, step, lambda same, _: same, later, tick), None
 
         terminal = self._terminal(problem, _rows(meshes, -1), positions[-1])
         terminal = jax.tree.map(lambda x: jnp.repeat(x, moves.mean.shape[1], axis=0), terminal)
@@ -97,10 +95,9 @@ class Solver(NamedTuple):
     ) -> jax.Array:
         start = nodes if move.jump is None else nodes + move.jump
         walls = self._walls(problem, start, move)
+        step = Gaussian(start, move.mean, move.residual, move.variance)
         price = functools.partial(self._read, problem, later, later_mesh)
-        value, survival = rule(
-            price, Gaussian(start, move.mean, move.residual, move.variance), walls
-        )
+        value, survival = rule(price, step, walls)
         if problem.rebate is None:
             return value
         return value + problem.rebate * _touch_discount(start, move, walls) * (1 - survival)

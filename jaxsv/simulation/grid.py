@@ -49,10 +49,6 @@ class Grid(eqx.Module):
     def steps(self) -> int:
         return len(self.fraction) - 1
 
-    def node_of(self, expiry: jax.Array) -> jax.Array:
-        """The index among the times of an expiry, as `expiry_of` numbers them."""
-        return jnp.asarray(self.expiry_nodes)[expiry]
-
     def times(self, maturity: Real, *dates: Real | None) -> jax.Array:
         """The times, from zero, for dates of the structure that the grid was planned on."""
         joined = _join(jnp, maturity, dates)
