@@ -11,7 +11,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 test-slow: $(VENV)/.has-test $(VENV)/.has-notebooks
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "slow and not exhaustive"
 
 test-all: $(VENV)/.has-test $(VENV)/.has-notebooks
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m ""

@@ -53,7 +53,7 @@ def first_call(job: str) -> str:
 
 def second_core() -> list[Figure]:
     """Two cores in one process, beside the most that the machine gives: a process on each."""
-    job = "statistics.median(timed(lambda: price(sv.Mixed(2**21)))[1] for _ in range(21))"
+    job = "statistics.median(timed(lambda: price(sv.Mixed(2**21)))[1] for _ in range(9))"
     speedups, ceilings = [], []
     for _ in range(3):
         one, two = evaluate(job, 1), evaluate(job, 2)

@@ -24,6 +24,16 @@ def precision(float64):
         sv.setup()
 
 
+def exhaustive(*values):
+    """Parameters of a slow test that only `make test-all` runs."""
+    return [pytest.param(value, marks=pytest.mark.exhaustive) for value in values]
+
+
+def exhaustive_but(names, *kept):
+    """The names as parameters, all `exhaustive` but those kept."""
+    return [*kept, *exhaustive(*(name for name in names if name not in kept))]
+
+
 def references(models, contracts):
     """The reference entries for these model and contract names, as pytest parameters."""
     if not SHARED.is_dir():

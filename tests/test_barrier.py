@@ -95,6 +95,7 @@ def test_greeks_match_differences_under_stochastic_volatility(model, terms):
     assert_within(autodiff_greeks(*inputs, METHOD), differences, slack=slack)
 
 
+@pytest.mark.slow
 def test_greeks_without_volatility_are_the_forwards():
     barrier = sv.Barrier([100, 90, 100], 1.0, rebate=3, lower=[80, 95, 105])
     greeks = autodiff_greeks(sv.BlackScholes(0.0), barrier, MARKET, METHOD)

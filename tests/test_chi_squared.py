@@ -34,6 +34,7 @@ def assert_follows(sample, law):
     assert stats.chisquare(counts, expected).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @PRECISIONS
 @pytest.mark.parametrize("degrees", [0.01, 0.08, 0.6, 1, 2, 3.5, 40, 5000])
 @pytest.mark.parametrize("noncentrality", [0, 1e-8, 0.3, 4, 150, 1e5])

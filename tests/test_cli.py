@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 from market_samples import CALLS, CLEAN, as_text, true_forward, true_vol
-from support import ROOT, SHARED, needs_shared
+from support import ROOT, SHARED, exhaustive, exhaustive_but, needs_shared
 
 import jaxsv as sv
 from jaxsv import cli
@@ -202,7 +202,9 @@ def test_fixed_parameters_a_robust_loss_and_a_seed(jaxsv):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", exhaustive_but(MODELS, "bates", "piecewise-heston", "rough-bergomi")
+)
 def test_every_model_is_fitted_saved_and_priced(jaxsv, name):
     content = as_json(jaxsv(f"calibrate quotes.csv --model {name} --out model.json --json"))
     assert content["rmse"] < (0.025 if name == "black-scholes" else 0.012)
@@ -213,7 +215,9 @@ def test_every_model_is_fitted_saved_and_priced(jaxsv, name):
 
 @pytest.mark.slow
 @needs_shared
-@pytest.mark.parametrize("pattern", ["dax*", "*2011*", "*2023*", "*2026-01*", "*2026-03*", "sx5e*"])
+@pytest.mark.parametrize(
+    "pattern", ["*2011*", "*2026-01*", *exhaustive("dax*", "*2023*", "*2026-03*", "sx5e*")]
+)
 def test_each_real_file_calibrates_by_both_methods(jaxsv, pattern):
     path = next((SHARED / "market").glob(pattern))
     spot = "--spot 4468.17" if pattern == "dax*" else ""

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from model_zoo import MODELS
-from support import assert_within, precision
+from support import assert_within, exhaustive, exhaustive_but, precision
 
 import jaxsv as sv
 
@@ -86,12 +86,14 @@ def test_mixed_calls_and_plain_puts_keep_parity(name):
     assert_within(sv.Estimate(calls.value - forward_contracts(), calls.stderr), plain_puts(name))
 
 
+@pytest.mark.slow
 @with_fourier
 def test_mixed_agrees_with_fourier(name):
     exact = sv.price(MODELS[name], CALLS, MARKET, sv.Fourier())
     assert_within(mixed_calls(MODELS[name])[0], exact, slack=BIAS)
 
 
+@pytest.mark.slow
 @every_model
 def test_gradients_agree_with_differences(name):
     model, step = MODELS[name], 1e-6
@@ -123,7 +125,7 @@ def test_mixed_agrees_with_fourier_on_the_edges_of_the_domain(name):
 
 
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize("name", exhaustive_but(MODELS, "bates", "sabr"))
 def test_each_method_keeps_parity_and_the_two_agree(name):
     mixed = [sv.price(MODELS[name], contract, MARKET, MIXED) for contract in (CALLS, PUTS)]
     np.testing.assert_allclose(mixed[0].value - mixed[1].value, forward_contracts(), atol=1e-9)
@@ -133,7 +135,7 @@ def test_each_method_keeps_parity_and_the_two_agree(name):
 
 
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize("name", exhaustive_but(MODELS, "bates", "rough-bergomi"))
 def test_greeks_agree_with_differences(name):
     model, method = MODELS[name], MIXED
     risk = sv.greeks(model, sv.European(100.0, 0.8), MARKET, method)
@@ -159,7 +161,7 @@ def test_greeks_agree_with_differences(name):
 
 
 @pytest.mark.slow
-@over(["bates", "rough-bergomi"])
+@pytest.mark.parametrize("name", ["rough-bergomi", *exhaustive("bates")])
 def test_traced_dates_give_the_same_price_and_gradient(name):
     def total(model, maturity):
         return sv.price(model, sv.European(100.0, maturity), MARKET, MIXED).value.sum()
@@ -186,7 +188,9 @@ def test_float32_gives_the_price_and_slopes_of_float64(name):
 
 
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize(
+    "name", exhaustive_but(MODELS, *(name for name in MODELS if name != "double-heston"))
+)
 def test_a_fit_recovers_the_models_own_surface(name):
     model, maturity = MODELS[name], np.array([[0.1], [0.3], [0.5], [1.0], [2.0]])
     forward = np.asarray(MARKET.forward(maturity))
@@ -202,7 +206,9 @@ def test_a_fit_recovers_the_models_own_surface(name):
 
 
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize(
+    "name", exhaustive_but(MODELS, "piecewise-heston", "rough-bergomi", "sabr")
+)
 def test_mixed_pde_prices_a_barrier_as_monte_carlo_does(name):
     barrier = sv.Barrier([95.0, 105.0], 1.0, "put", lower=80.0)
     solved = sv.price(MODELS[name], barrier, MARKET, sv.MixedPDE(paths=2**11, steps=32))

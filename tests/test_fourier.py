@@ -122,7 +122,7 @@ def quantlib_calls(parameters, days, strikes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [150, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [150, pytest.param(400, marks=pytest.mark.exhaustive)])
 def test_agrees_with_quantlib(count):
     disputes = 0
     for parameters, days, strikes in sweep(count):
@@ -193,6 +193,7 @@ def test_derivatives_against_mpmath(changes):
     assert direction @ second @ direction == pytest.approx(curvature, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_gamma_where_the_characteristic_function_barely_decays():
     point = (0.04, 1.0, 0.04, 2.0, 1.0, 100.0, 110.0, 1.0)
     _, gamma = exact_slopes(point, np.eye(8)[5])

@@ -46,6 +46,7 @@ def test_black_scholes_greeks_match_the_textbook(method):
         np.testing.assert_allclose(entries(risk)[name].value, value, rtol=1e-8, err_msg=name)
 
 
+@pytest.mark.slow
 def test_fourier_greeks_match_differences_of_prices():
     model, h = CASES["index"][0], 1e-3
 
@@ -99,7 +100,9 @@ def test_mixed_greeks_are_within_two_percent_of_fourier(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [None, 2 * sv.Heston.default_steps])
+@pytest.mark.parametrize(
+    "steps", [None, pytest.param(2 * sv.Heston.default_steps, marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.parametrize("case", ["index", "hard"])
 def test_standard_errors_match_the_spread_over_seeds(case, steps):
     method, exact = sv.Mixed(2**16, steps), entries(sv.greeks(*CASES[case]))
@@ -126,6 +129,7 @@ def test_kinks_and_jumps_do_not_spoil_plain_monte_carlo(kind):
     assert jax.hessian(total)(100.0) == pytest.approx(float(risk.gamma.value.sum()), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_gamma_is_not_lost_at_perfect_correlation():
     model = sv.Heston(0.04, 2, 0.05, 0.3, -1)
     risk, exact = (sv.greeks(model, CALL, MARKET, m) for m in (sv.Mixed(2**20), sv.Fourier()))

@@ -28,6 +28,7 @@ def test_one_simulation_prices_a_surface(kind):
     assert np.all(estimate.value >= 0)
 
 
+@pytest.mark.slow
 def test_flat_traced_and_mapped_calls_give_the_same_prices():
     method, puts = sv.Mixed(1024, 8), sv.European(STRIKES, MATURITIES, "put")
     expected = sv.price(MODEL, puts, MARKET, method).value

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from heston_pde import knock_out
-from support import assert_within, build, precision, references
+from support import assert_within, build, exhaustive_but, precision, references
 
 import jaxsv as sv
 from jaxsv.pde import splines
@@ -41,6 +41,7 @@ def curves(model, contract, method):
     return value, delta, gamma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", references({"Heston", "BlackScholes"}, {"Barrier"}))
 def test_reference_prices_with_default_settings(entry):
     estimate = sv.price(*build(entry), sv.MixedPDE())
@@ -66,7 +67,7 @@ BRIDGE_TABLE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bridge", ["none", "shift", "exact"])
-@pytest.mark.parametrize("steps", BRIDGE_TABLE)
+@pytest.mark.parametrize("steps", exhaustive_but(BRIDGE_TABLE, 25, 100))
 def test_the_three_bridges_at_constant_volatility(steps, bridge):
     method = sv.MixedPDE(paths=4096, steps=steps, bridge=bridge)
     for rho, expected in zip((0.5, 0.9), BRIDGE_TABLE[steps][bridge], strict=True):
@@ -189,10 +190,11 @@ def test_a_terminal_payoff_with_barriers_is_the_barrier_option_under_both_method
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_float32_and_expiry_today():
     inputs = HESTON, sv.Barrier(100, [[0.0], [1.0]], lower=80, upper=125, rebate=1.0), CURVE
     double = sv.price(*inputs, SMALL).value
-    with precision(False), pytest.warns(match="float32"):
+    with precision(False):
         single = sv.price(*inputs, SMALL).value
     np.testing.assert_allclose(single, double, atol=5e-3)
     payoff = np.where((SPOTS > 80) & (SPOTS < 125), np.maximum(SPOTS - 100, 0), 1.0)

@@ -79,6 +79,7 @@ class TestBates:
         expected = quantlib_calls(ql.BatesEngine(ql.BatesModel(process), 192))
         np.testing.assert_allclose(sv.price(model, CALLS, MARKET).value, expected, atol=1e-8)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "method",
         [sv.Mixed(paths=2**16), pytest.param(sv.MonteCarlo(2**17), marks=pytest.mark.slow)],

@@ -99,6 +99,7 @@ def test_bridge_is_orthogonal_and_its_first_normal_sets_the_end(size, live):
     np.testing.assert_allclose(matrix.sum(axis=0), np.sqrt(live) * np.eye(size)[0], atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["sobol", "pseudo"])
 def test_the_loop_hands_out_independent_standard_normals_past_the_bridge(sampler):
     paths, steps = 2**13, 131

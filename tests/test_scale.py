@@ -110,6 +110,7 @@ def test_memory_does_not_grow_with_paths_under_reverse_mode():
     assert many < 1.1 * few < 100e6
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_steps():
     def value(steps):
         method = sv.MonteCarlo(steps=steps)

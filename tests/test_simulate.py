@@ -103,6 +103,7 @@ def test_traced_input_gives_the_same_paths_or_nan():
         assert np.isnan(traced(xi, times)).all()
 
 
+@pytest.mark.slow
 def test_gradients_match_fouriers():
     def simulated(model, market, time):
         spot = sv.simulate(model, market, [0.3, time], 2**15 + 1, 16, sampler="sobol").spot

@@ -40,6 +40,7 @@ def test_moments_and_density_are_scipys(terms, time):
     np.testing.assert_allclose(process.density(v, time), exact.pdf(v), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", CASES)
 def test_the_density_in_float32(terms):
     exact = law(*terms, 0.7)

@@ -17,7 +17,7 @@ from multiscale_cases import (
     european_model,
 )
 from scipy import stats
-from support import assert_within, precision
+from support import assert_within, exhaustive_but, precision
 
 import jaxsv as sv
 from benchmarks.common import CASES
@@ -96,6 +96,7 @@ def test_the_autodiff_h_is_the_papers_closed_form(contract):
     np.testing.assert_allclose(turn @ h, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields", [{"importance": exact_guide}, {"control": sv.MartingaleControl(exact_guide)}]
 )
@@ -129,6 +130,7 @@ def test_variance_ratios_on_the_european_rows(fields, ratios):
         assert path_variance(plain) / path_variance(reduced) > ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", EUROPEAN_ROWS)
 def test_mixed_gains_a_factor_of_a_thousand(row):
     inputs, keys = (
@@ -259,7 +261,7 @@ def test_a_function_sees_the_running_average_and_guides_any_contract():
 
 @pytest.mark.slow
 @slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", exhaustive_but(MODELS, "black-scholes", "heston", "multiscale"))
 def test_the_default_for_asians_is_sound_under_every_model(name):
     inputs = (MODELS[name], sv.Asian([95, 110], 1.0), MARKET)
     best, plain = sv.price(*inputs), sv.price(*inputs, pseudo(2**16))
