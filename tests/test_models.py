@@ -321,6 +321,7 @@ class TestDiffusion:
         assert exact.stderr.max() < 2e-3
 
     @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_gradients_are_sound_far_from_the_feller_condition(self):
         model = DoubleHeston(0.02, 2.5, 0.04, 1.1, -0.72, 0.02, 0.5, 0.02, 0.4, -0.3)
         exact, mixed = (
