@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from benchmarks.common import Row, best_time
-from jaxsv.compiling import wide_jit
+from jaxsv.compiling import tuned_jit
 from jaxsv.numerics.complex import complex_exp, complex_log1p, complex_sqrt
 from jaxsv.numerics.fast import fast_log
 from jaxsv.numerics.lognormal import normal_cdf
@@ -43,5 +43,5 @@ def measure() -> list[Row]:
         (job, peer, each(jax.jit(ours), data), each(jax.jit(theirs), data))
         for job, peer, ours, theirs, data in pairs
     ]
-    widths = (each(jit(normal_cdf), x) for jit in (wide_jit, jax.jit))
+    widths = (each(jit(normal_cdf), x) for jit in (tuned_jit, jax.jit))
     return [*rows, ("Normal distribution, widest vectors", "XLA's default width", *widths)]

@@ -1,4 +1,4 @@
-"""`jax.jit`, with the widest vectors that a CPU has."""
+"""`jax.jit`, with the options that suit a CPU."""
 
 import functools
 from collections.abc import Callable
@@ -8,18 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-# XLA stops at 256 bits unless told otherwise. Where a CPU has no more, this changes nothing.
-_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    # XLA stops at 256 bits unless told otherwise. Where a CPU has no more, this changes nothing.
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core already has chunks of its own, and their matrices are too small to share.
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
-def wide_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Inside another transformation it is plain `jax.jit`, since JAX takes no options there."""
     nested = jax.jit(function, **options)
-    outermost = jax.jit(function, compiler_options=_WIDE_VECTORS, **options)
+    outermost = jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (outermost if _is_outermost() and _knows_wide_vectors() else nested)(*arguments)
+        return (outermost if _is_outermost() and _knows_options() else nested)(*arguments)
 
     return call
 
@@ -31,10 +35,10 @@ def _is_outermost() -> bool:
 
 
 @functools.cache
-def _knows_wide_vectors() -> bool:
+def _knows_options() -> bool:
     """XLA's options come and go, and one that it does not know is an error."""
     try:
-        jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.int32)).compile(_WIDE_VECTORS)
+        jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.int32)).compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxsv.compiling import wide_jit
+from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.estimate import Estimate
@@ -66,7 +66,7 @@ def price(
     return estimate
 
 
-@wide_jit
+@tuned_jit
 def _estimate(method: Method, plan: Any, *inputs: Any) -> Estimate:
     return checked_run(method, plan, *inputs).estimate()
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.compiling import wide_jit
+from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.base import Contract, per_path
 from jaxsv.estimate import Estimate, pool
 from jaxsv.fields import Nodes, require_option
@@ -113,7 +113,7 @@ class _Position(NamedTuple):
         return self.market.with_numbers(**moved)
 
 
-@wide_jit
+@tuned_jit
 def _first_order(position: _Position) -> Greeks:
     _, _, model, contract, market, _ = position
     parameters = {name: model.numbers(name) for name in model.domains()}
@@ -156,7 +156,7 @@ def _first_order(position: _Position) -> Greeks:
     )
 
 
-@wide_jit
+@tuned_jit
 def _second_order(position: _Position) -> tuple[Estimate, ...]:
     """Gamma, vanna and volga."""
 
@@ -173,7 +173,7 @@ def _second_order(position: _Position) -> tuple[Estimate, ...]:
     return tuple(map(pool, jax.vmap(along)(*jnp.eye(2)[np.array([[0, 0, 1], [0, 1, 1]])])))
 
 
-@wide_jit
+@tuned_jit
 def _calmer_volga(position: _Position, pathwise: Estimate) -> Estimate:
     """For each contract the better of the pathwise volga and a difference of seven prices.
 

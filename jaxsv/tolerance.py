@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsv.compiling import wide_jit
+from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate
 from jaxsv.market import Market
@@ -81,7 +81,7 @@ class _Rung:
         return self.replicates.std(axis=0, ddof=1) / math.sqrt(len(self.replicates))
 
 
-@wide_jit
+@tuned_jit
 def _run(*arguments: Any) -> tuple[jax.Array, jax.Array | None]:
     run = checked_run(*arguments)
     return run.replicates, run.effective_paths

@@ -91,10 +91,10 @@ def test_prices_and_gradients_lower_for_cuda_without_callbacks(contract, method,
     jax.clear_caches()
 
 
-def test_a_compiler_without_wide_vectors_is_not_asked_for_them(monkeypatch):
-    monkeypatch.setattr(compiling, "_WIDE_VECTORS", {"xla_cpu_no_such_option": 1})
-    monkeypatch.setattr(compiling, "_knows_wide_vectors", compiling._knows_wide_vectors.__wrapped__)
-    assert compiling.wide_jit(lambda x: 2 * x)(3.0) == 6
+def test_options_that_the_compiler_does_not_know_are_left_out(monkeypatch):
+    monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"xla_cpu_no_such_option": 1})
+    monkeypatch.setattr(compiling, "_knows_options", compiling._knows_options.__wrapped__)
+    assert compiling.tuned_jit(lambda x: 2 * x)(3.0) == 6
 
 
 def scratch_bytes(function):

@@ -15,7 +15,7 @@ from jaxsv.calibration.descent import descend
 from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes
-from jaxsv.compiling import wide_jit
+from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real, as_count, is_traced, require_option
 from jaxsv.methods.base import Method
@@ -166,7 +166,7 @@ def _fresh_vols(objective: Objective, vector: Real, model: Model, surface: Surfa
     if objective.quotes.interpolation is None:
         return replace(objective, key=key).on_host()(vector).vols
     quotes = Quotes.of(surface, model, objective.quotes.method, thin=False)
-    return np.asarray(wide_jit(Quotes.vols)(quotes, model, key))
+    return np.asarray(tuned_jit(Quotes.vols)(quotes, model, key))
 
 
 def _standard_errors(point: Evaluation, quotes: int) -> np.ndarray:

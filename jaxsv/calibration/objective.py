@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.quotes import Quotes
-from jaxsv.compiling import wide_jit
+from jaxsv.compiling import tuned_jit
 from jaxsv.fields import NON_NEGATIVE, Real, as_real, require_option
 from jaxsv.surface import Surface
 
@@ -63,7 +63,7 @@ class Objective:
         return lambda vector: Evaluation(*map(np.asarray, _evaluate(leaves, structure, vector)))
 
 
-@functools.partial(wide_jit, static_argnums=1)
+@functools.partial(tuned_jit, static_argnums=1)
 def _evaluate(leaves: list[Any], structure: Any, vector: jax.Array) -> Evaluation:
     objective = jax.tree.unflatten(structure, leaves)
     coordinates, weights = objective.coordinates, objective.weights

@@ -13,11 +13,8 @@ def regression_sums(
     values: jax.Array, controls: jax.Array, layout: Layout
 ) -> tuple[jax.Array, ...]:
     """What `regress` needs of a chunk's values (option, path) and controls (control, path)."""
-    values = jnp.broadcast_to(values, (len(values), layout.width))
-    if len(values) == 1:  # one array compiles sooner; several would cost more to copy
-        both = jnp.concatenate([controls, values])
-        return layout.by_replicate(both), jnp.inner(both, controls) / layout.width
-    parts = (controls, computed_once(values))
+    # Joined before the sums, the two would be copied, and their tangents transposed.
+    parts = (controls, computed_once(jnp.broadcast_to(values, (len(values), layout.width))))
     means = jnp.concatenate([layout.by_replicate(part) for part in parts], axis=1)
     return means, jnp.concatenate([jnp.inner(part, controls) for part in parts]) / layout.width
 
