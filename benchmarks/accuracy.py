@@ -14,9 +14,8 @@ from benchmarks.peers import pyfeng_simulation
 
 TOLERANCES, TARGET, SEEDS = (1e-2, 3e-3, 1e-3), 1e-3, 40
 PEER_PATHS, PEER_SEEDS = 20_000, 300
-# Parameters that the method's settings were not chosen on.
-UNSEEN = {
-    "unseen": (sv.Heston(0.07, 1.2, 0.04, 0.75, -0.55), sv.European(95, 1.5), sv.Market(100, 0.03))
+OTHER = {
+    "other": (sv.Heston(0.07, 1.2, 0.04, 0.75, -0.55), sv.European(95, 1.5), sv.Market(100, 0.03))
 }
 
 
@@ -54,7 +53,7 @@ def peer(case: tuple[Any, ...]) -> tuple[float, str]:
 
 
 def measure() -> list[Row]:
-    cases, rows = CASES | UNSEEN, []
+    cases, rows = CASES | OTHER, []
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     panels = figure.subplots(1, len(cases), sharex=True, sharey=True)
     for (name, case), axes in zip(cases.items(), panels, strict=True):

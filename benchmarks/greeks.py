@@ -33,10 +33,13 @@ def measure() -> list[Row]:
     def greeks() -> sv.Greeks:
         return sv.greeks(*CASE, METHOD, order=1)
 
-    seconds, error = best_time(greeks, 7), float(greeks().parameters["xi"].stderr)
+    error, price = float(greeks().parameters["xi"].stderr), lambda: sv.price(*CASE, METHOD)
+    # In turn, so that a drift in the machine's speed falls on both.
+    pairs = [(best_time(greeks, 1), best_time(price, 1)) for _ in range(9)]
+    seconds, one_price = np.median(pairs, axis=0).tolist()
     job = "Price and first-order greeks"
     return [
-        (job, "one price by Mixed", seconds, best_time(lambda: sv.price(*CASE, METHOD), 15)),
+        (job, "one price by Mixed", seconds, one_price),
         (job, "QuantLib QE, bumped", seconds, bumping(quantlib_simulation, error)),
         (job, "PyFENG, bumped", seconds, bumping(pyfeng_simulation, error)),
     ]
