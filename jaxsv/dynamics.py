@@ -38,7 +38,8 @@ class Step(NamedTuple):
         driver: ∫√v dB over the step, for a Brownian motion B that pushes the volatility up, or
             None. The mixed method builds control variates from it.
         jump_law: The mean and variance of `jump` given the count of jumps, where it is then
-            Gaussian, or None. The mixed method integrates the sizes out with them.
+            Gaussian, or None. The mixed method integrates the sizes out with them, and then does
+            not read `jump`: clear it if you change `jump`.
     """
 
     variance: Real
