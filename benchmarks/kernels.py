@@ -9,10 +9,10 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from benchmarks.common import Row, best_time
-from jaxsv.compiling import tuned_jit
+from jaxsv.formulas.lognormal import normal_cdf
 from jaxsv.numerics.complex import complex_exp, complex_log1p, complex_sqrt
-from jaxsv.numerics.fast import fast_log
-from jaxsv.numerics.lognormal import normal_cdf
+from jaxsv.numerics.elementary import fast_log
+from jaxsv.programs.jit import tuned_jit
 from jaxsv.random.counter import Stream, mix
 
 SIZE = 2**17

@@ -10,7 +10,7 @@ import jax
 
 import jaxsv as sv
 from benchmarks.common import timed, write_section
-from jaxsv.io import catalogue
+from jaxsv.io import model_names as catalogue
 from jaxsv.methods.base import Method
 from jaxsv.models.base import Model
 

@@ -6,22 +6,22 @@ from typing import Any
 
 import jax
 
-from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.estimate import Estimate
 from jaxsv.fields import is_traced
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, checked_run
-from jaxsv.methods.closed_form import ClosedForm
-from jaxsv.methods.fourier import Fourier
-from jaxsv.methods.mixed import Mixed
-from jaxsv.methods.mixed_pde import MixedPDE
-from jaxsv.methods.monte_carlo import best_monte_carlo
+from jaxsv.methods.closed_form.method import ClosedForm
+from jaxsv.methods.fourier.method import Fourier
+from jaxsv.methods.mixed.method import Mixed
+from jaxsv.methods.mixed_pde.method import MixedPDE
+from jaxsv.methods.monte_carlo.method import best_monte_carlo
+from jaxsv.methods.tolerance import fixed_at, has_tolerance, to_tolerance
 from jaxsv.models.base import Model
+from jaxsv.programs.jit import tuned_jit
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
-from jaxsv.tolerance import fixed_at, has_tolerance, to_tolerance
 
 _WITHOUT_SPOT_PATHS = (ClosedForm(), Fourier(), Mixed())
 

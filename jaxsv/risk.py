@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.base import Contract, per_path
 from jaxsv.estimate import Estimate, pool
 from jaxsv.fields import Nodes, require_option
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, checked_run
-from jaxsv.methods.simulation import Simulation
+from jaxsv.methods.path_method import PathMethod
+from jaxsv.methods.tolerance import settled
 from jaxsv.models.base import Model
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
 from jaxsv.pricing import checked_method
+from jaxsv.programs.jit import tuned_jit
 from jaxsv.random.keys import checked_key
-from jaxsv.tolerance import settled
 
 # Volga's differences scale the typical vol by e to these powers. A price is far smoother in the
 # log of the vol than in the vol.
@@ -92,7 +92,7 @@ def greeks(
     if order == 1:
         return risk
     gamma, vanna, volga = _second_order(position)
-    if isinstance(method, Simulation):
+    if isinstance(method, PathMethod):
         volga = _calmer_volga(position, volga)
     return replace(risk, gamma=gamma, vanna=vanna, volga=volga)
 

@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from support import assert_within, build, references
 
 import jaxsv as sv
-from jaxsv.numerics.survival import survives_two
+from jaxsv.formulas.bridge_survival import survives_two
 
 BS = sv.BlackScholes(0.3)
 METHOD = sv.MonteCarlo(paths=2**16, steps=8)

@@ -6,8 +6,8 @@ import pytest
 from support import precision
 
 import jaxsv as sv
-from jaxsv.numerics.black import black_price
-from jaxsv.numerics.implied import implied_deviation
+from jaxsv.formulas.black import black_price
+from jaxsv.formulas.implied_vol import implied_deviation
 
 SIGNS = {"call": 1, "put": -1}
 POINT = (100.0, 110.0, 0.7, 0.3)

@@ -13,7 +13,7 @@ from support import ROOT, SHARED, exhaustive, exhaustive_but, needs_shared
 
 import jaxsv as sv
 from jaxsv import cli
-from jaxsv.io.catalogue import MODELS
+from jaxsv.io.model_names import MODELS
 
 SAVED = str(ROOT / "tests" / "fixtures" / "heston-v1.json")
 AT_THE_MONEY = "--strike 100 --maturity 1Y"

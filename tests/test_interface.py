@@ -20,14 +20,15 @@ LAYERS = [
     ["io"],
     ["calibration", "risk"],
     ["pricing"],
-    ["tolerance"],
     ["methods"],
-    ["pde", "simulation"],
+    ["simulation"],
     ["models", "contracts"],
-    ["schemes", "dynamics", "surface"],
-    ["market", "estimate", "runtime", "compiling"],
+    ["schemes", "dynamics", "process", "surface"],
+    ["market", "estimate", "runtime", "times"],
+    ["formulas"],
     ["random", "numerics"],
-    ["fields"],
+    ["programs", "transforms"],
+    ["fields", "capabilities", "arrays", "frozen"],
 ]
 
 

@@ -180,7 +180,7 @@ def test_tolerance_stops_at_its_budget_and_says_what_it_reached():
 def test_tolerance_shows_progress_on_a_long_run(capsys, monkeypatch):
     sv.price(*CASES["hard"], sv.Mixed(tolerance=5e-3))
     assert not capsys.readouterr().err
-    monkeypatch.setattr("jaxsv.tolerance._STAGE_WORK", 2**16)
+    monkeypatch.setattr("jaxsv.methods.tolerance._STAGE_WORK", 2**16)
     sv.price(*CASES["hard"], sv.Mixed(tolerance=5e-3))
     assert "standard error" in capsys.readouterr().err
 

@@ -8,8 +8,8 @@ from heston_pde import knock_out
 from support import assert_within, build, exhaustive_but, precision, references
 
 import jaxsv as sv
-from jaxsv.pde import splines
-from jaxsv.pde.kernel import Gaussian, Wall, by_quadrature, by_three_points
+from jaxsv.methods.mixed_pde import splines
+from jaxsv.methods.mixed_pde.kernel import Gaussian, Wall, by_quadrature, by_three_points
 
 HESTON = sv.Heston(0.04, 2.0, 0.05, 0.6, -0.7)
 SMALL = sv.MixedPDE(paths=1024, steps=24)

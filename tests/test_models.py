@@ -14,7 +14,7 @@ from support import assert_within, build, references
 
 import jaxsv as sv
 from jaxsv.models.jumps import _poisson_quantile
-from jaxsv.models.volterra import Lift
+from jaxsv.models.rough_bergomi.markov_lift import Lift
 
 MARKET = sv.Market(100.0, rate=0.03)
 STRIKES = np.array([70.0, 100.0, 130.0])

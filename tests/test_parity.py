@@ -19,8 +19,8 @@ from market_samples import (
 from support import SHARED, needs_shared
 
 import jaxsv as sv
-from jaxsv.io.arbitrage import violations
-from jaxsv.io.parity import Pairs, fit_forward, fit_rates
+from jaxsv.io.quotes.chain.arbitrage import violations
+from jaxsv.io.quotes.chain.parity import Pairs, fit_forward, fit_rates
 
 
 def noisy_pairs(maturity, random, stale=0):

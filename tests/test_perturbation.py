@@ -15,9 +15,9 @@ from multiscale_cases import (
 from scipy import integrate, stats
 
 import jaxsv as sv
-from jaxsv.methods.exposure import exposure_from
-from jaxsv.methods.leading import as_lognormal, expansion
-from jaxsv.models.averaging import Groups
+from jaxsv.contracts.exposure import exposure_from
+from jaxsv.methods.perturbation.expansion import as_lognormal, expansion
+from jaxsv.models.multiscale.groups import Groups
 
 CURVED = sv.Market(100, sv.Curve([0.3, 0.8, 2.0], [0.01, 0.06, 0.03]), dividend=0.02)
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxsv.numerics.fast import fast_log, normal_from_bits, uniform_from_bits
-from jaxsv.numerics.fusion import computed_once
+from jaxsv.numerics.elementary import fast_log, normal_from_bits, uniform_from_bits
 from jaxsv.numerics.safe import mean_decay
 from jaxsv.random.bridge import bridge_matrix
 from jaxsv.random.counter import Stream, fold_in, mix
@@ -15,6 +14,7 @@ from jaxsv.schemes.squared_gaussian import standard_shock
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import plan_grid
 from jaxsv.simulation.loop import Chunk
+from jaxsv.transforms.fusion import computed_once
 
 RNG = np.random.default_rng(0)
 

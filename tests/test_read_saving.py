@@ -27,9 +27,9 @@ from market_samples import (
 from support import precision
 
 import jaxsv as sv
-from jaxsv.io import sheets
-from jaxsv.io.cells import number, tenor
-from jaxsv.io.dates import find_date, iso
+from jaxsv.io.quotes.layout import sheets
+from jaxsv.io.quotes.text.cells import number, tenor
+from jaxsv.io.quotes.text.dates import find_date, iso
 
 SIDES = [
     ["Indice européen"],

@@ -14,7 +14,8 @@ from support import assert_within, precision
 
 import jaxsv as sv
 from benchmarks.common import CASES
-from jaxsv import compiling, runtime
+from jaxsv import runtime
+from jaxsv.programs import jit as compiling
 from jaxsv.simulation.chunks import chunk_paths, mean_over_chunks
 
 MODEL, CALL, MARKET = CASES["index"]

@@ -11,7 +11,7 @@ from market_samples import CLEAN, read
 from support import ROOT
 
 import jaxsv as sv
-from jaxsv.io.catalogue import MODELS, model_named
+from jaxsv.io.model_names import MODELS, model_named
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "heston-v1.json"
 

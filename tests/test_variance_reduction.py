@@ -21,13 +21,13 @@ from support import assert_within, exhaustive_but, precision
 
 import jaxsv as sv
 from benchmarks.common import CASES
-from jaxsv.methods.guides import build_guide
-from jaxsv.methods.monte_carlo import best_monte_carlo
-from jaxsv.methods.simulation import Job
-from jaxsv.methods.slopes import guide_derivatives, slopes_of
-from jaxsv.models.factor_law import Factors
-from jaxsv.numerics.lognormal import lognormal_option
-from jaxsv.simulation.spot import SpotProcess
+from jaxsv.formulas.lognormal import lognormal_option
+from jaxsv.methods.monte_carlo.guide_slopes import guide_derivatives, slopes_of
+from jaxsv.methods.monte_carlo.guides import build_guide
+from jaxsv.methods.monte_carlo.method import best_monte_carlo
+from jaxsv.methods.path_method import Job
+from jaxsv.models.multiscale.step_law import Factors
+from jaxsv.process import SpotProcess
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

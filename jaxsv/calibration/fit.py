@@ -15,13 +15,13 @@ from jaxsv.calibration.descent import descend
 from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes
-from jaxsv.compiling import tuned_jit
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real, as_count, is_traced, require_option
 from jaxsv.methods.base import Method
-from jaxsv.methods.simulation import Simulation
+from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_method
+from jaxsv.programs.jit import tuned_jit
 from jaxsv.random.keys import checked_key
 from jaxsv.surface import Surface
 
@@ -115,8 +115,8 @@ def calibrate(
     method = checked_method(
         start, European(surface.strike, surface.maturity), surface.market, method
     )
-    simulated = isinstance(method, Simulation)
-    if isinstance(method, Simulation) and method.tolerance is not None:
+    simulated = isinstance(method, PathMethod)
+    if isinstance(method, PathMethod) and method.tolerance is not None:
         raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")
 
     coordinates, weights = Coordinates.of(start, fixed), quote_weights(surface, weights)

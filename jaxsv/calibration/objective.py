@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.quotes import Quotes
-from jaxsv.compiling import tuned_jit
 from jaxsv.fields import NON_NEGATIVE, Real, as_real, require_option
+from jaxsv.programs.jit import tuned_jit
 from jaxsv.surface import Surface
 
 # The weighted error in vol at which the robust loss turns from quadratic to linear.

@@ -11,10 +11,10 @@ from jaxsv.calibration.fit import Fit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
 from jaxsv.methods.base import Method, checked_run
-from jaxsv.methods.simulation import Simulation
+from jaxsv.methods.path_method import PathMethod
+from jaxsv.methods.tolerance import settled
 from jaxsv.pricing import checked_method
 from jaxsv.random.keys import checked_key
-from jaxsv.tolerance import settled
 
 
 def quote_risk(
@@ -53,7 +53,7 @@ def _response(fit: Fit) -> np.ndarray:
     objective, vector = fit._objective.on_host(), fit._vector
     # Differences of the exact gradient reuse the compiled objective. For a simulation, wide ones
     # are also far calmer than its second derivative along the paths.
-    rough = isinstance(fit.method, Simulation) or vector.dtype != np.float64
+    rough = isinstance(fit.method, PathMethod) or vector.dtype != np.float64
     bump = 2e-2 if rough else 1e-4
     bumps = bump * np.eye(len(vector), dtype=vector.dtype)
     rises = [objective(vector + h).gradient - objective(vector - h).gradient for h in bumps]

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real
+from jaxsv.formulas.implied_vol import implied_deviation
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, checked_run
-from jaxsv.methods.simulation import Job, Simulation
+from jaxsv.methods.path_method import Job, PathMethod
 from jaxsv.models.base import Model
-from jaxsv.numerics.implied import implied_deviation
 from jaxsv.surface import Surface
 
 # A time value below this share of the forward is rounding, and is raised to it.
@@ -49,7 +49,7 @@ class Quotes:
 
     def chunks(self, model: Model) -> int:
         """How many chunks of paths the method simulates."""
-        if not isinstance(self.method, Simulation):
+        if not isinstance(self.method, PathMethod):
             return 0
         return self.method.layout(Job(self.plan, model, self.puts, self.market, None)).chunks
 

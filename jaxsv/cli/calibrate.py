@@ -14,8 +14,8 @@ from jaxsv.cli import methods, reading
 from jaxsv.cli.synthetic import synthetic_chain
 from jaxsv.cli.terminal import Progress, show, show_json, show_table, tell
 from jaxsv.contracts.vanilla import European
-from jaxsv.io.catalogue import MODELS, model_named, name_of
-from jaxsv.io.reader import read_surface
+from jaxsv.io.model_names import MODELS, model_named, name_of
+from jaxsv.io.quotes.reader import read_surface
 from jaxsv.io.storage import save
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_method

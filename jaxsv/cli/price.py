@@ -16,12 +16,12 @@ from jaxsv.contracts.barrier import Barrier
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.vanilla import Digital, European
 from jaxsv.estimate import Estimate
-from jaxsv.io.catalogue import name_of
-from jaxsv.io.cells import number, tenor
+from jaxsv.io.model_names import name_of
+from jaxsv.io.quotes.text.cells import number, tenor
 from jaxsv.io.storage import load
 from jaxsv.market import Market
 from jaxsv.methods.base import Method
-from jaxsv.methods.simulation import Simulation
+from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_method, price
 from jaxsv.risk import greeks
@@ -167,7 +167,7 @@ def _method(
         return methods.sized(methods.METHODS[arguments.method], arguments)
     if arguments.paths is None and arguments.steps is None:
         return checked_method(model, contract, market, None)
-    simulations = [kind for kind in methods.METHODS.values() if issubclass(kind, Simulation)]
+    simulations = [kind for kind in methods.METHODS.values() if issubclass(kind, PathMethod)]
     able = (kind for kind in simulations if kind().refusal(model, contract, market) is None)
     return methods.sized(next(able, simulations[0]), arguments)
 

@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 from jaxsv.cli.terminal import tell
-from jaxsv.io.reader import read_surface
-from jaxsv.io.request import MIN_DAYS, PYTHON_HINT, UNITS
+from jaxsv.io.quotes.reader import read_surface
+from jaxsv.io.quotes.request import MIN_DAYS, PYTHON_HINT, UNITS
 from jaxsv.surface import Surface
 
 

@@ -4,14 +4,14 @@ import io
 
 import numpy as np
 
-from jaxsv.numerics.black import black
+from jaxsv.formulas.black import black
 
 _SPOT, _RATE, _DIVIDEND, _TICK = 5000.0, 0.04, 0.015, 0.05
 _DAYS = (30, 60, 91, 182, 273, 365, 547, 730)
 
 
 def synthetic_chain() -> io.StringIO:
-    """Bids and asks of calls and puts as CSV, with noise, spreads and ticks.
+    """Bids and asks of calls and puts as CSV, with noise, spreads and time_steps.
 
     The vols are Gatheral and Jacquier's SSVI, so that no model here fits them exactly.
     """

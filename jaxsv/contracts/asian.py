@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
-from jaxsv.contracts.legs import Leg, jump_of
+from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.contracts.schedule import (
     WithFixings,
     ends_on,
@@ -17,9 +17,9 @@ from jaxsv.contracts.schedule import (
 )
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import Real, choice, parameter
+from jaxsv.formulas.lognormal import lognormal_option
+from jaxsv.formulas.smoothing import smoothed_ramp
 from jaxsv.market import Market
-from jaxsv.numerics.kinks import smoothed_ramp
-from jaxsv.numerics.lognormal import lognormal_option
 from jaxsv.numerics.safe import safe_divide, tiny
 
 # Gauss and Legendre's two points in a step. A bridge has a sixth of the step's variance at each.
@@ -53,7 +53,7 @@ class _Response(NamedTuple):
         log_spot: The derivative of `log_spot`.
     """
 
-    direction: Leg = Leg()
+    direction: LogReturn = LogReturn()
     slope: Real = 0.0
     curvature: Real = 0.0
     log_spot: Real = 0.0
@@ -162,15 +162,20 @@ class Asian(WithFixings, Option):
 
         def update(state: tuple[Running, _Response], move: Move) -> tuple[Running, _Response]:
             running, response = state
-            leg, pull = Leg.of(move, market).only_if(move.within(self.maturity)), self._pull(move)
-            running, terms = self._advance(running, move, leg.total)
-            slope, curvature, push = response.slope, response.curvature, pull * leg.residual
+            log_return, pull = (
+                LogReturn.of(move, market).only_if(move.within(self.maturity)),
+                self._pull(move),
+            )
+            running, terms = self._advance(running, move, log_return.total)
+            slope, curvature, push = response.slope, response.curvature, pull * log_return.residual
             for point, weight in terms:
                 loading = response.log_spot + point * push
                 slope += weight * loading
                 if self.average == "arithmetic":
                     curvature += weight * loading**2
-            direction = response.direction.then(Leg(0.0, pull * push, pull * leg.noise))
+            direction = response.direction.then(
+                LogReturn(0.0, pull * push, pull * log_return.noise)
+            )
             return running, _Response(direction, slope, curvature, response.log_spot + push)
 
         def value(state: tuple[Running, _Response]) -> jax.Array:

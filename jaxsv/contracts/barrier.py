@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
-from jaxsv.contracts.corridor import Corridor, Leverage
-from jaxsv.contracts.legs import Leg, jump_of
+from jaxsv.contracts.live_region import LiveRegion, VarianceSlope
+from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.contracts.schedule import (
     WithFixings,
     ends_on,
@@ -35,7 +35,7 @@ class _Stretch(NamedTuple):
     """The moves since the barrier was last watched.
 
     Attributes:
-        leg: Their return.
+        log_return: Their return.
         watched: Whether the barrier is watched at their end.
         discount: The discount factor of a touch.
         variance: Their whole variance, for continuous monitoring.
@@ -43,7 +43,7 @@ class _Stretch(NamedTuple):
         jump: Their jump, likewise.
     """
 
-    leg: Leg
+    log_return: LogReturn
     watched: Real
     discount: Real
     variance: Real = 0.0
@@ -57,7 +57,7 @@ class _Survivor(NamedTuple):
     life: _Life
     stretch: _Stretch
     free: Real
-    leverage: Leverage
+    regression: VarianceSlope
 
 
 class WithBarriers(WithFixings):
@@ -108,81 +108,83 @@ class Barrier(WithBarriers, Option):
             raise ValueError("Barrier needs a lower or an upper barrier, or both, got neither")
 
     def fold(self, market: Market) -> Fold:
-        corridor = self._corridor(market)
+        region = self._corridor(market)
 
-        def update(state: tuple[_Life, Leverage], move: Move) -> tuple[_Life, Leverage]:
-            life, leverage = state
-            survival = corridor.holds(move.after)
+        def update(state: tuple[_Life, VarianceSlope], move: Move) -> tuple[_Life, VarianceSlope]:
+            life, regression = state
+            survival = region.holds(move.after)
             if self.fixings is None:
-                leverage, slope = leverage.after(move, market)
+                regression, slope = regression.after(move, market)
                 end = move.after - jump_of(move)
-                survival *= corridor.holds_bridge(move.before, end, move.variance, slope)
+                survival *= region.holds_bridge(move.before, end, move.variance, slope)
             live = move.within(self.maturity)
             survival = jnp.where(live & self._watches(move), survival, 1.0)
             log_spot = jnp.where(live, move.after, life.log_spot)
-            return life.after(log_spot, survival, self._touch_discount(move, market)), leverage
+            return life.after(log_spot, survival, self._touch_discount(move, market)), regression
 
-        def value(state: tuple[_Life, Leverage]) -> jax.Array:
+        def value(state: tuple[_Life, VarianceSlope]) -> jax.Array:
             life = state[0]
             payoff = jnp.maximum(self._gain(life.log_spot, market), 0.0)
             return self._value(life, life.alive * payoff, payoff, market)
 
-        return Fold((self._birth(corridor), Leverage()), update, value)
+        return Fold((self._birth(region), VarianceSlope()), update, value)
 
     def smooth_fold(self, market: Market) -> Fold:
         """Draws each stretch given that it survives, and the last given that it pays too.
 
         A stretch is settled only when the next begins, so that `value` still has the last one.
         """
-        corridor = self._corridor(market)
+        region = self._corridor(market)
 
-        def settle(life: _Life, stretch: _Stretch, *limits: Corridor) -> _Life:
-            allowed = corridor.only_if(stretch.watched)
+        def settle(life: _Life, stretch: _Stretch, *limits: LiveRegion) -> _Life:
+            allowed = region.only_if(stretch.watched)
             if self.fixings is None:
                 allowed = allowed.within(allowed.shifted(stretch.jump))
             for limit in limits:
                 allowed = allowed.within(limit)
-            end, survival = allowed.confine(life.log_spot, stretch.leg)
+            end, survival = allowed.confine(life.log_spot, stretch.log_return)
             if self.fixings is None:
-                bridge = corridor.holds_bridge(
+                bridge = region.holds_bridge(
                     life.log_spot, end - stretch.jump, stretch.variance, stretch.slope
                 )
                 survival *= jnp.where(stretch.watched, bridge, 1.0)
             return life.after(end, survival, stretch.discount)
 
         def update(state: _Survivor, move: Move) -> _Survivor:
-            life, stretch, free, leverage = state
+            life, stretch, free, regression = state
             live = move.within(self.maturity) & ~reached(move.start, move.end)
-            leg = stretch.leg.only_if(~stretch.watched).then(Leg.of(move, market))
-            begun = _Stretch(leg, self._watches(move), self._touch_discount(move, market))
+            log_return = stretch.log_return.only_if(~stretch.watched).then(
+                LogReturn.of(move, market)
+            )
+            begun = _Stretch(log_return, self._watches(move), self._touch_discount(move, market))
             if self.fixings is None:
-                leverage, slope = leverage.after(move, market)
+                regression, slope = regression.after(move, market)
                 begun = begun._replace(variance=move.variance, slope=slope, jump=jump_of(move))
-            settled = (settle(life, stretch), free + stretch.leg.total)
+            settled = (settle(life, stretch), free + stretch.log_return.total)
             life, free = _select(live & stretch.watched, settled, (life, free))
-            return _Survivor(life, _select(live, begun, stretch), free, leverage)
+            return _Survivor(life, _select(live, begun, stretch), free, regression)
 
         def value(state: _Survivor) -> jax.Array:
             life, stretch, free, _ = state
             strike = per_path(jnp.log(jnp.maximum(self.strike / market.spot, 1e-18)))
-            pays = Corridor(strike, None) if self.kind == "call" else Corridor(None, strike)
+            pays = LiveRegion(strike, None) if self.kind == "call" else LiveRegion(None, strike)
             paying = settle(life, stretch, pays)
             # Smoothed just as the knock-out is, so that the two cancel far from the barrier.
-            end, chance = pays.confine(free, stretch.leg)
+            end, chance = pays.confine(free, stretch.log_return)
             knock_out = paying.alive * self._gain(paying.log_spot, market)
             vanilla = chance * self._gain(end, market)
             return self._value(settle(life, stretch), knock_out, vanilla, market)
 
-        stretch = _Stretch(Leg(), jnp.array(False), 1.0)
-        return Fold(_Survivor(self._birth(corridor), stretch, 0.0, Leverage()), update, value)
+        stretch = _Stretch(LogReturn(), jnp.array(False), 1.0)
+        return Fold(_Survivor(self._birth(region), stretch, 0.0, VarianceSlope()), update, value)
 
-    def _corridor(self, market: Market) -> Corridor:
-        levels = Corridor(self.lower, self.upper)
+    def _corridor(self, market: Market) -> LiveRegion:
+        levels = LiveRegion(self.lower, self.upper)
         return jax.tree.map(lambda level: per_path(jnp.log(level / market.spot)), levels)
 
-    def _birth(self, corridor: Corridor) -> _Life:
+    def _birth(self, region: LiveRegion) -> _Life:
         watched = True if self.fixings is None else is_today(self.fixings[0])
-        alive = jnp.where(watched, corridor.holds(0.0), 1.0)
+        alive = jnp.where(watched, region.holds(0.0), 1.0)
         return _Life(0.0, alive, 1 - alive)
 
     def _watches(self, move: Move) -> jax.Array:

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.contracts.base import Fold, Move, per_path, reached
-from jaxsv.contracts.legs import Leg
+from jaxsv.contracts.log_return import LogReturn
 from jaxsv.contracts.schedule import ends_on, is_today, require_list
 from jaxsv.contracts.user_function import WithFunction
 from jaxsv.fields import POSITIVE, Real, as_real, choice, parameter
+from jaxsv.formulas.lognormal import normal_cdf
+from jaxsv.formulas.smoothing import normal_ramp
 from jaxsv.market import Market
-from jaxsv.numerics.fast import fast_log
-from jaxsv.numerics.gradients import forbid_gradient
-from jaxsv.numerics.kinks import normal_ramp
-from jaxsv.numerics.lognormal import normal_cdf
+from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import tiny
+from jaxsv.transforms.derivative_rules import forbid_gradient
 
 
 class _Scored(NamedTuple):
@@ -27,13 +27,13 @@ class _Scored(NamedTuple):
     Attributes:
         record: The log spot at each date so far.
         log_spot: The log spot at the last of them.
-        leg: The return since.
+        log_return: The return since.
         log_density: The log of the density of the record, up to a constant.
     """
 
     record: Real
     log_spot: Real
-    leg: Leg
+    log_return: LogReturn
     log_density: Real
 
 
@@ -117,17 +117,20 @@ class PathPayoff(WithFunction):
         )
 
         def update(state: _Scored, move: Move) -> _Scored:
-            leg, due = state.leg.then(Leg.of(move, market)), ends_on(move, self.dates).any()
-            end = state.log_spot + leg.total
+            log_return, due = (
+                state.log_return.then(LogReturn.of(move, market)),
+                ends_on(move, self.dates).any(),
+            )
+            end = state.log_spot + log_return.total
             # A return without variance has no density, and so must move by itself.
-            scored = due & (leg.residual > tiny())
+            scored = due & (log_return.residual > tiny())
             held = jnp.where(scored, jax.lax.stop_gradient(end), end)
-            variance = jnp.where(scored, leg.residual, 1.0)
-            misfit = (leg.noise + (held - end)) ** 2 / variance + fast_log(variance)
+            variance = jnp.where(scored, log_return.residual, 1.0)
+            misfit = (log_return.noise + (held - end)) ** 2 / variance + fast_log(variance)
             return _Scored(
                 self._recorded(state.record, move, held),
                 jnp.where(due, held, state.log_spot),
-                leg.only_if(~due),
+                log_return.only_if(~due),
                 state.log_density - jnp.where(scored, misfit / 2, 0.0),
             )
 
@@ -140,7 +143,7 @@ class PathPayoff(WithFunction):
             typical = jnp.where(jnp.isfinite(typical), typical, 0.0)
             return typical + ratio * (self._present_value(spots, parameters, market) - typical)
 
-        return Fold(_Scored(0.0, per_path(jnp.log(market.spot)), Leg(), 0.0), update, value)
+        return Fold(_Scored(0.0, per_path(jnp.log(market.spot)), LogReturn(), 0.0), update, value)
 
     def _recorded(self, record: Real, move: Move, log_spot: jax.Array) -> jax.Array:
         """The record with the log spot at the next date, where later moves overwrite it."""

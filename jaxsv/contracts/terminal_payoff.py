@@ -13,7 +13,7 @@ from jaxsv.contracts.user_function import WithFunction
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import Real, choice, parameter
 from jaxsv.market import Market
-from jaxsv.numerics.gradients import forbid_gradient
+from jaxsv.transforms.derivative_rules import forbid_gradient
 
 
 class TerminalPayoff(WithFunction, WithBarriers):

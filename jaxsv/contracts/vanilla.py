@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxsv.contracts.base import Contract, Fold, Move, per_path
 from jaxsv.fields import Real, choice, parameter
+from jaxsv.formulas.lognormal import lognormal_digital, lognormal_option
 from jaxsv.market import Market
-from jaxsv.numerics.lognormal import lognormal_digital, lognormal_option
 
 
 class Option(Contract):

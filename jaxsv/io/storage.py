@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxsv.fields import Checked, is_traced
-from jaxsv.io.catalogue import model_named, name_of
 from jaxsv.io.files import read_bounded, write_atomically
+from jaxsv.io.model_names import model_named, name_of
 from jaxsv.market import Curve, Market
 from jaxsv.models.base import Model
 

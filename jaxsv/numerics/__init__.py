@@ -1,1 +1,1 @@
-"""Black's formula, its inverse, and functions that are safe to differentiate."""
+"""Elementary functions that vectorise, and that are safe to differentiate."""

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import horner
 
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.fields import Real
-from jaxsv.numerics.fast import fast_log
-from jaxsv.numerics.fusion import computed_once
+from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import horner, mean_decay
 from jaxsv.random.counter import Stream
+from jaxsv.transforms.fusion import computed_once
 
 # The stream's counters. Each attempt of the rejection loop takes two more, from the last on.
 _ARRIVAL, _SECOND_NORMAL, _SHRINKAGE, _ATTEMPTS = range(4)

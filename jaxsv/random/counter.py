@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.fields import Real
-from jaxsv.numerics.fast import normal_from_bits, uniform_from_bits
+from jaxsv.numerics.elementary import normal_from_bits, uniform_from_bits
 
 _GOLDEN = np.uint32(0x9E3779B9)
 

@@ -6,7 +6,7 @@ from html import escape
 
 from jaxsv.calibration.fit import Fit
 from jaxsv.io.files import write_atomically
-from jaxsv.io.request import PYTHON_HINT
+from jaxsv.io.quotes.request import PYTHON_HINT
 from jaxsv.report import plots, summary
 
 _STYLE = """

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsv.calibration.fit import Fit
-from jaxsv.io.request import DAYS_A_YEAR
+from jaxsv.io.quotes.request import DAYS_A_YEAR
 from jaxsv.report.summary import at_the_money, expiries
 
 if TYPE_CHECKING:
@@ -36,9 +36,9 @@ def _moneyness(fit: Fit) -> np.ndarray:
 
 
 def _mark_days(axis: Any, days: np.ndarray) -> None:
-    ticks = _DAY_TICKS[(days.min() / 1.1 <= _DAY_TICKS) & (days.max() * 1.1 >= _DAY_TICKS)]
-    ticks = ticks if len(ticks) > 1 else np.unique(np.rint([days.min(), days.max()]))
-    axis.set_ticks(ticks, [f"{tick:.0f}" for tick in ticks])
+    time_steps = _DAY_TICKS[(days.min() / 1.1 <= _DAY_TICKS) & (days.max() * 1.1 >= _DAY_TICKS)]
+    time_steps = time_steps if len(time_steps) > 1 else np.unique(np.rint([days.min(), days.max()]))
+    axis.set_ticks(time_steps, [f"{time_step:.0f}" for time_step in time_steps])
     axis.set_ticks([], minor=True)
     axis.set_label_text("days to expiry")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsv.calibration.fit import Fit
 from jaxsv.fields import Real
-from jaxsv.io.request import DAYS_A_YEAR
+from jaxsv.io.quotes.request import DAYS_A_YEAR
 from jaxsv.market import Curve
 from jaxsv.surface import Surface
 

@@ -45,8 +45,8 @@ class AlmostExact(Scheme):
         def rule(before: jax.Array, after: jax.Array, dt: jax.Array) -> jax.Array:
             return dt * (before if self.integral == "left" else (before + after) / 2)
 
-        def rule_error(expected: jax.Array, tick: Any) -> tuple[jax.Array, jax.Array]:
-            mean, integral, dt = tick
+        def rule_error(expected: jax.Array, time_step: Any) -> tuple[jax.Array, jax.Array]:
+            mean, integral, dt = time_step
             return mean(expected), rule(expected, mean(expected), dt) - integral(expected)
 
         def step(state: State, constants: Any, noise: Noise) -> tuple[State, Step]:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.safe import mean_decay, tiny
 from jaxsv.schemes.base import SquareRootTerms
+from jaxsv.transforms.fusion import computed_once
 
 
 class Affine(NamedTuple):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.numerics.fast import fast_log
-from jaxsv.numerics.lognormal import normal_cdf
+from jaxsv.formulas.lognormal import normal_cdf
+from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.moments import Affine, Moments

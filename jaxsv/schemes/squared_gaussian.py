@@ -8,11 +8,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.numerics.fusion import computed_once
 from jaxsv.numerics.rationals import MAX_SPREAD, SQUARED_GAUSSIAN
 from jaxsv.numerics.safe import horner, tiny
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.moments import Moments, mean_integrated_variance
+from jaxsv.transforms.fusion import computed_once
 
 
 class SquaredGaussian(Scheme):

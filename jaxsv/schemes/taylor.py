@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import Real, choice
-from jaxsv.numerics.fast import fast_log
+from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Domain
 from jaxsv.models.base import Model
-from jaxsv.numerics.gradients import forbid_gradient
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.grid import Grid
+from jaxsv.transforms.derivative_rules import forbid_gradient
 
 _CORRELATION = Domain(-1.0, 1.0)
 _MAX_CORRELATION = 0.9999

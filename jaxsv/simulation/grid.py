@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsv.contracts.base import date_slack
 from jaxsv.fields import Real, is_traced
-from jaxsv.numerics.fusion import computed_once
 from jaxsv.random.bridge import bridge_matrix
+from jaxsv.transforms.fusion import computed_once
 
 # Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
 # block the draws are pseudo-random, so memory does not grow with the steps.

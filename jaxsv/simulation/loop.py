@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxsv.dynamics import Noise
 from jaxsv.fields import Real
-from jaxsv.numerics.fast import normal_from_bits
+from jaxsv.numerics.elementary import normal_from_bits
 from jaxsv.random.counter import Stream, fold_in, mix
 from jaxsv.random.sobol import sobol_bits
 from jaxsv.simulation.chunks import Layout
@@ -82,8 +82,8 @@ class Chunk(NamedTuple):
             blocks = self._bridge(self._leading_normals(noises))
         fills_blocks = blocks is not None and self.grid.steps > MAX_BLOCKS
 
-        def body(state: tuple[Any, Any], tick: tuple[jax.Array, Any]) -> tuple[Any, Any]:
-            (carry, remaining), (index, constant) = state, tick
+        def body(state: tuple[Any, Any], time_step: tuple[jax.Array, Any]) -> tuple[Any, Any]:
+            (carry, remaining), (index, constant) = state, time_step
             seed = fold_in(self.seeds[1], index)
             if blocks is not None and not fills_blocks:
                 normals = [noise[index] for noise in blocks]
@@ -97,10 +97,10 @@ class Chunk(NamedTuple):
             return (carry, remaining), output
 
         remaining = [jnp.zeros(layout.width)] * noises if fills_blocks else None
-        ticks = (jnp.arange(self.grid.steps, dtype=jnp.uint32), constants)
+        time_steps = (jnp.arange(self.grid.steps, dtype=jnp.uint32), constants)
         body = jax.jit(body)  # so that it is traced once, where its shapes are already settled
-        state = _settle(body, (carry, remaining), jax.tree.map(lambda x: x[0], ticks))
-        (carry, _), outputs = lax.scan(body, state, ticks)
+        state = _settle(body, (carry, remaining), jax.tree.map(lambda x: x[0], time_steps))
+        (carry, _), outputs = lax.scan(body, state, time_steps)
         return carry, outputs
 
     def _leading_normals(self, noises: int) -> jax.Array:
@@ -137,10 +137,10 @@ class Chunk(NamedTuple):
         return normals, [s - z for s, z in zip(sums, normals, strict=True)]
 
 
-def _settle(body: Any, state: Any, tick: Any) -> Any:
+def _settle(body: Any, state: Any, time_step: Any) -> Any:
     """The state, broadcast until a step leaves its shapes as they are."""
     while True:
-        shapes = jax.eval_shape(body, state, tick)[0]
+        shapes = jax.eval_shape(body, state, time_step)[0]
         settled = jax.tree.map(lambda x, like: jnp.full(like.shape, x, like.dtype), state, shapes)
         if jax.tree.map(jnp.shape, settled) == jax.tree.map(jnp.shape, state):
             return settled

@@ -16,6 +16,7 @@ from jaxsv.market import Market
 from jaxsv.models.base import Model
 from jaxsv.models.heston import Heston
 from jaxsv.models.square_root import SquareRoot
+from jaxsv.process import Path, SpotProcess
 from jaxsv.random.keys import checked_key, seeds_of
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.chunks import Layout
@@ -23,7 +24,6 @@ from jaxsv.simulation.discretise import discretise, scheme_refusal
 from jaxsv.simulation.grid import Grid, plan_grid
 from jaxsv.simulation.loop import Chunk
 from jaxsv.simulation.memory import available_bytes
-from jaxsv.simulation.spot import Path, SpotProcess
 
 _MAX_PATHS = 2**31 - 2**20  # a row's index, the last chunk's spare rows included, is an int32
 _NUMBERS_A_STEP = 32  # about what the grid and a model's constants hold
@@ -199,8 +199,8 @@ def _record(process: SpotProcess, chunk: Chunk, nodes: jax.Array) -> tuple[Any, 
         values = (path.log_spot, process.dynamics.variance(path.factors), path.log_weight)
         return tuple(jnp.broadcast_to(value, (1, chunk.layout.width)) for value in values)
 
-    def advance(carry: Any, tick: Any, noise: Noise) -> tuple[Any, None]:
-        (path, records), (row, constants) = carry, tick
+    def advance(carry: Any, time_step: Any, noise: Noise) -> tuple[Any, None]:
+        (path, records), (row, constants) = carry, time_step
         path, _ = process.advance(path, constants, noise)
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=0)
         return (path, jax.tree.map(write, records, observe(path))), None
@@ -209,7 +209,9 @@ def _record(process: SpotProcess, chunk: Chunk, nodes: jax.Array) -> tuple[Any, 
     rows = jnp.searchsorted(nodes, jnp.arange(1, chunk.grid.steps + 1))
     start = process.start(chunk)
     records = tuple(jnp.repeat(value, len(nodes), axis=0) for value in observe(start))
-    (end, records), _ = chunk.walk(advance, (start, records), (rows, process.ticks), process.noises)
+    (end, records), _ = chunk.walk(
+        advance, (start, records), (rows, process.time_steps), process.noises
+    )
     # Times closer than the grid can tell apart share the first one's row.
     log_spot, variance, log_weight = (record[jnp.searchsorted(nodes, nodes)] for record in records)
     return log_spot, variance, log_weight if end.log_weight.ndim else None

@@ -1,0 +1,1 @@
+"""Black's formula and its inverse, and other expectations over a Gaussian."""

@@ -1,0 +1,38 @@
+"""The built-in models, by the names that saved files and the command line use."""
+
+import re
+
+from jaxsv.models.base import Model
+from jaxsv.models.bates import Bates
+from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.models.heston import Heston
+from jaxsv.models.multiscale.model import Multiscale
+from jaxsv.models.piecewise_heston import PiecewiseHeston
+from jaxsv.models.rough_bergomi.model import RoughBergomi
+from jaxsv.models.schobel_zhu import SchobelZhu
+from jaxsv.models.three_halves import ThreeHalves
+
+MODELS: dict[str, type[Model]] = {
+    "heston": Heston,
+    "black-scholes": BlackScholes,
+    "bates": Bates,
+    "piecewise-heston": PiecewiseHeston,
+    "schobel-zhu": SchobelZhu,
+    "three-halves": ThreeHalves,
+    "rough-bergomi": RoughBergomi,
+    "multiscale": Multiscale,
+}
+
+
+def name_of(model: Model) -> str | None:
+    """A built-in model's name; None for any other model, a subclass included."""
+    return next((name for name, kind in MODELS.items() if type(model) is kind), None)
+
+
+def model_named(name: str) -> type[Model]:
+    """The model with this name, in any case and with any punctuation."""
+    wanted = re.sub(r"[\W_]", "", name.lower().replace("3/2", "threehalves").replace("ö", "o"))
+    for kind in MODELS.values():
+        if kind.__name__.lower() == wanted:
+            return kind
+    raise ValueError(f"unknown model {name!r}: choose from {', '.join(MODELS)}")

@@ -1,0 +1,1 @@
+"""From a file of option quotes to a surface."""

@@ -1,0 +1,1 @@
+"""From the cells of a chain to its forwards and implied vols."""

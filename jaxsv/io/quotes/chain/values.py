@@ -1,0 +1,215 @@
+"""From a table's cells to a chain of numbers in the library's units."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from jaxsv.io.quotes.chain.chain import Chain, median
+from jaxsv.io.quotes.chain.maturities import read_maturities
+from jaxsv.io.quotes.layout.search import Document
+from jaxsv.io.quotes.layout.table import Column, height
+from jaxsv.io.quotes.request import Request, option
+from jaxsv.io.quotes.text.cells import each, number, numbers, sign, text
+from jaxsv.io.quotes.text.headings import MARKET, QUOTES, VOLS, meaning
+
+# Above these a typical value is in percent: no market has vols of 300 % or rates of 25 %.
+_LARGEST_DECIMAL = {"vol": 3.0, "rate": 0.25, "dividend": 0.25}
+# Weekly, evening and adjusted series are listed under the root with one of these after it.
+_SERIES = re.compile(r"(?<=\w{3})(?:W|PM|P|Q|\d)$")
+_SHOWN = ("strike", "expiry", "maturity", "date", "forward", "rate")
+
+
+def read_chain(document: Document, name: str, request: Request) -> Chain:
+    """The quotes of one underlying on one day, sorted, each with a strike and a maturity."""
+    table = document.table
+    chain = Chain(height(table))
+    for role in ("strike", "moneyness", "grid", *QUOTES, *MARKET[1:]):
+        if role in table:
+            chain[role] = numbers(table[role].cells, document.decimal, table[role].heading)
+    for role in ("rate", "dividend"):
+        if role not in table and abs(_fact(document, role)) < 30:
+            table[role] = Column("a title row", [document.facts[role]])
+            chain[role] = np.full(chain.size, _fact(document, role))
+    chain["row"] = np.arange(chain.size)
+    chain["sign"] = _signs(table["kind"]) if "kind" in table else np.zeros(chain.size)
+    if "root" in table:
+        chain["series"] = np.unique(table["root"].cells, return_inverse=True)[1]
+    for role in (*VOLS, "rate", "dividend"):
+        if chain.has(role) and getattr(request, role, None) is None:
+            unit = "vol" if role in VOLS else role
+            chain[role] = chain[role] * percent_scale(chain[role], table[role], unit, request)
+            if unit != "vol" and (typical := median(np.abs(chain[role]))) > 1:
+                raise ValueError(
+                    f"{table[role].heading!r} cannot be a {role} of {typical:.0%} a year: "
+                    f"rename the column, or give {option(role, 'VALUE')}"
+                )
+    read_maturities(chain, document, name, request)
+    if "grid" not in table:
+        origins = (f"{role} from {table[role].heading!r}" for role in _SHOWN if role in table)
+        request.note(f"Columns: {', '.join(origins)}.")
+    _mark_other_underlyings(chain, document, request)
+    _mark_at_the_money(chain, document)
+    for mark, reason in (("other_underlying", "other underlying"), ("other_day", "other date")):
+        chain.drop(chain[mark] == 1, reason)
+    _read_strikes(chain, document, request)
+    unknown_kind = (chain["sign"] == 0) & chain.has("sign")
+    chain.drop(~(chain["strike"] > 0) | np.isnan(chain["maturity"]) | unknown_kind, "unreadable")
+    chain.drop(chain["maturity"] <= 0, "expired", "is the quote date right?")
+    if (longest := chain["maturity"].max()) > 100:
+        raise ValueError(
+            f"a maturity of {longest:.0f} years cannot be right: "
+            f"check the dates, or give {option('unit', 'maturity=days')}"
+        )
+    chain.sort()
+    return chain
+
+
+def _fact(document: Document, role: str) -> float:
+    cell = document.facts.get(role, np.nan)
+    value = number(cell, document.decimal)
+    return number(cell) if np.isnan(value) else value
+
+
+def percent_scale(values: np.ndarray, column: Column, unit: str, request: Request) -> np.ndarray:
+    """0.01 for each number that is in percent without a sign in its cell to say so; else 1."""
+    signed = np.array([isinstance(cell, str) and "%" in cell for cell in column.cells])
+    typical = median(np.abs(values[(values != 0) & ~signed]))
+    said_percent = "percent" in meaning(column.heading).concepts
+    guess = typical > _LARGEST_DECIMAL[unit] * (0.4 if said_percent else 1.0)
+    in_percent = request.units[unit] == "percent" if unit in request.units else guess
+    if unit not in request.units and (in_percent or typical > 0.4 * _LARGEST_DECIMAL[unit]):
+        taken, other = ("percent", "decimal") if in_percent else ("decimals", "percent")
+        request.note(
+            f"{unit.capitalize()}s are taken to be in {taken}; "
+            f"{option('unit', f'{unit}={other}')} says otherwise."
+        )
+    return np.where(signed | (not in_percent), 1.0, 0.01)
+
+
+def _signs(column: Column) -> np.ndarray:
+    true = meaning(column.heading).sign or 1.0  # a flag named "is_put" is set for puts
+    flags = {"1": true, "true": true, "0": -true, "-1": -true, "false": -true}
+    return np.array(each(lambda cell: sign(cell) or flags.get(text(cell).lower(), 0), column.cells))
+
+
+def _mark_other_underlyings(chain: Chain, document: Document, request: Request) -> None:
+    column = document.table.get("underlying", document.table.get("root"))
+    if column is None:
+        if request.underlying is not None:
+            raise ValueError("an underlying was asked for, but the file does not name any")
+        return
+    names = each(lambda cell: text(cell).upper().lstrip("^$._"), column.cells)
+    distinct = set(names) - {""}
+    family = {
+        name: base if (base := _SERIES.sub("", name)) in distinct else name for name in distinct
+    }
+    sizes = Counter(family[name] for name in names if name)
+    listed = ", ".join(map(repr, sorted(sizes)[:8]))
+    if request.underlying is not None:
+        wanted = {name.strip().upper() for name in request.underlying.split(",")}
+        kept = {name for name in distinct if {name, family[name]} & wanted}
+        if not kept:
+            raise ValueError(f"no quote is on {request.underlying!r}: the file has {listed}")
+        chain["other_underlying"] = np.array([name not in kept for name in names])
+    elif len(sizes) > 1 and (main := sizes.most_common(1)[0])[1] >= 0.95 * len(names):
+        chain["other_underlying"] = np.array([family.get(n, main[0]) != main[0] for n in names])
+    elif 1 < len(sizes) <= len(names) / 3:  # more would be the names of contracts
+        raise ValueError(
+            f"the file has several underlyings ({listed}): "
+            f"choose with {option('underlying', 'NAME')}"
+        )
+
+
+def _mark_at_the_money(chain: Chain, document: Document) -> None:
+    column = document.table.get("strike") or document.table["moneyness"]
+    chain["at_the_money"] = np.array(each(lambda c: text(c).upper()[:3] == "ATM", column.cells))
+
+
+def _read_spot(chain: Chain, document: Document, strikes: np.ndarray, request: Request) -> float:
+    if request.spot is not None:
+        return request.spot
+    spot, origin = _fact(document, "spot"), "a title"
+    if np.any(chain["spot"] > 0):
+        nearest = chain["maturity"] <= np.nanmin(chain["maturity"][chain["spot"] > 0])
+        spot = median(chain["spot"][nearest & (chain["spot"] > 0)])
+        origin = f"the column {document.table['spot'].heading!r}"
+    elif not spot > 0:
+        spot = _fact(document, "level")
+        if strikes.size and not 0.8 * strikes.min() < spot < 1.25 * strikes.max():
+            return np.nan
+    if spot > 0:
+        request.note(f"The spot, {spot:.10g}, is from {origin}.")
+    return spot if spot > 0 else np.nan
+
+
+def _read_strikes(chain: Chain, document: Document, request: Request) -> None:
+    """Set the strikes in the currency, and the "level" that holds the spot if there is one."""
+    role = "strike" if "strike" in document.table else "moneyness"
+    column, values = document.table[role], chain[role]
+    known = values[np.isfinite(values)]
+    if not known.size:
+        raise ValueError(f"there are no numbers under {column.heading!r}")
+    signed = any("%" in str(cell) for cell in column.cells[:50])
+    is_relative = role == "moneyness" or signed
+    spot = _read_spot(chain, document, known[: 0 if is_relative else None], request)
+    if not chain.has("forward") and "forward" in document.facts and np.ptp(chain["maturity"]) == 0:
+        chain["forward"] = np.full(chain.size, _fact(document, "forward"))
+    level = spot if spot > 0 else median(chain["forward"])
+    unit = request.units.get("strike") or _strike_unit(known, column, is_relative, level)
+    if unit == "percent" and signed:
+        unit = "ratio"
+    if unit in ("absolute", "thousandths"):
+        strikes = values / (1000 if unit == "thousandths" else 1)
+        chain["strike"] = np.where(chain["at_the_money"], level, strikes)
+        if unit == "thousandths":
+            request.note("Strikes are taken to be in thousandths.")
+        elif (
+            not column.heading and 100 in known and level != 100 and not request.units.get("strike")
+        ):
+            request.note(
+                "The grid's labels are taken to be strikes; "
+                f"{option('unit', 'strike=percent')} reads them as moneyness."
+            )
+    else:
+        ratio = (
+            np.exp(values.clip(-50, 50))
+            if unit == "log"
+            else values / (100 if unit == "percent" else 1)
+        )
+        ratio = ratio + (unit != "log" and known.min() <= 0)  # −10 % lies below the money
+        if not level > 0:
+            spot = 100.0
+            request.note("The file has no spot, so it is set to 100.")
+        of_forward = "forward" in meaning(column.heading).concepts or unit == "log" or not spot > 0
+        chain["strike"] = np.where(chain["at_the_money"], 1.0, ratio) * (1 if of_forward else spot)
+        chain["of_forward"] = np.full(chain.size, of_forward)
+        request.note(
+            f"Strikes are taken to be relative to the {'forward' if of_forward else 'spot'}; "
+            f"{option('unit', 'strike=absolute')} takes them as they are."
+        )
+    chain["level"] = np.full(chain.size, spot)
+
+
+def _strike_unit(values: np.ndarray, column: Column, is_relative: bool, level: float) -> str:
+    low, middle, high = values.min(), np.median(values), values.max()
+    if "log" in meaning(column.heading).concepts:
+        return "log"
+    if low < 0 and (is_relative or not column.heading):
+        return "percent" if high > 3 else "ratio" if "%" in str(column.cells[0]) else "log"
+    if is_relative:
+        return "percent" if middle > 5 else "ratio"
+    if level > 0 and low / 1.5 < level < high * 1.5:
+        # Under no heading, round numbers about 100 are moneyness even if the spot lies near.
+        return (
+            "absolute" if column.heading or low <= level <= high or 100 not in values else "percent"
+        )
+    if level > 0 and 500 < middle / level < 2000:
+        return "thousandths"
+    if level > 0 or not column.heading:
+        for unit, centre in (("percent", 100), ("ratio", 1)):
+            if 0.1 * centre <= low < centre < high <= 4 * centre and (
+                level > 0 or centre in values
+            ):
+                return unit
+    return "absolute"

@@ -1,0 +1,35 @@
+"""Cells gathered by role, one entry a quote, whatever layout they came in."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxsv.io.quotes.text.cells import Cell
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: list[Cell]
+
+
+Table = dict[str, Column]
+
+
+def height(table: Table) -> int:
+    return len(next(iter(table.values())).cells)
+
+
+def column_of(rows: Sequence[Sequence[Cell]], index: int) -> list[Cell]:
+    return [row[index] if index < len(row) else "" for row in rows]
+
+
+def stack(tables: Sequence[Table]) -> Table:
+    """One table under another, with blanks where one lacks a role."""
+    stacked: Table = {}
+    for table in tables:
+        for role in [role for role in table if role not in stacked]:
+            headings = dict.fromkeys(other[role].heading for other in tables if role in other)
+            stacked[role] = Column(" / ".join(list(headings)[:2]), [])
+    for table in tables:
+        for role, column in stacked.items():
+            column.cells.extend(table[role].cells if role in table else [""] * height(table))
+    return stacked

@@ -1,0 +1,83 @@
+"""The spot, the dates and the rates that a file states outside its table."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+
+from jaxsv.io.quotes.text.cells import Cell, Row, is_number, text
+from jaxsv.io.quotes.text.dates import find_date
+from jaxsv.io.quotes.text.headings import meaning, words
+
+_VALUE = re.compile(
+    r"(?<![\w.,/+-])[$€£]?-?(?:\d{1,3}(?:[,.' ’]\d{3})+(?!\d)|\d+)"
+    r"(?:[.,]\d+)?(?: ?%)?(?![\w/:-]|\.\d)"
+)
+_AS_OF = re.compile(r"(?i)\b(?:as o[fn]|quote date|trade date|valuation|stand|date:)")
+
+
+class Titles:
+    """What the lines around a table say, each value still as it was written."""
+
+    def __init__(self) -> None:
+        self.facts: dict[str, Cell] = {}
+
+    def read(self, rows: Sequence[Sequence[Cell]], delimiter: str) -> None:
+        for row, below in zip(rows, [*rows[1:], []], strict=False):
+            cells = [cell for cell in row if text(cell)]
+            self._read_dates(cells)
+            # A title is seldom quoted, so commas cut its numbers too.
+            line = ("," if delimiter == "," else " ; ").join(map(text, cells))[:500]
+            self._read_values(re.sub(r"(\.\d+),", r"\1 ; ", line))
+            if not any(map(is_number, cells)):
+                for label, value in zip(row, below, strict=False):
+                    self._read_stacked(label, value)
+            elif 1 < len(cells) < 5 and is_number(cells[1]) and not meaning(cells[0]).role:
+                self.facts.setdefault("level", cells[1])  # a name, then a price
+
+    def read_beside(self, rows: Sequence[Row], header: Row, last: int) -> None:
+        """Read what stands to the right of a table, past an empty column after column `last`."""
+        gap = next((j for j in range(last, len(header)) if not text(header[j])), len(header))
+        self.read([row[gap:] for row in rows[:20]], "")
+
+    def _read_dates(self, cells: list[Cell]) -> None:
+        line = " ".join(map(text, cells))
+        for part in re.split(r"(?i)(?=\b(?:expir|maturit|verfall|[ée]ch[ée]ance|as o[fn]))", line):
+            if find_date(part):
+                label = re.split(r"\d", part, maxsplit=1)[0]
+                if meaning(label).role == "maturity":
+                    self.facts.setdefault("expiry", part)
+                else:
+                    labelled = _AS_OF.search(part) or meaning(label).role == "date"
+                    self.facts.setdefault("date" if labelled else "day", part)
+        for label, value in pairwise(cells):
+            if meaning(label).role == "date" and is_number(value):
+                self.facts.setdefault("date", value)
+
+    def _read_values(self, line: str) -> None:
+        # A comma after a label parts cells; the pattern would take it for part of a number.
+        line = re.sub(r"(?<!\d),", " ; ", line)
+        start = 0
+        for match in _VALUE.finditer(line):
+            label = re.split("[;|,]", line[start : match.start()].strip(" ;:=,"))[-1]
+            start = match.end()
+            role = _fact(" ".join(label.split()[-3:]))
+            if role and not find_date(line[match.start() : match.end() + 15].split(";")[0][:12]):
+                self.facts.setdefault(role, match[0])
+
+    def _read_stacked(self, label: Cell, value: Cell) -> None:
+        if is_number(value) and (role := _fact(label)):
+            self.facts.setdefault(role, value)
+        elif meaning(label).role == "maturity" and find_date(text(value)):
+            self.facts.setdefault("expiry", value)
+
+
+def _fact(label: Cell) -> str | None:
+    """What a label gives. A "level" may be the spot, and is believed only if the quotes agree."""
+    said = meaning(label)
+    if said.sign or (len(words(label)) > 1 and len(words(label)[-1]) == 1):
+        return None  # "S&P 500" is no spot of 500
+    if said.role == "spot":
+        return "spot" if "spot" in said.concepts and said.doubt < 2 else "level"
+    if said.role in ("last", "mid"):
+        return "level"
+    return said.role if said.role in ("rate", "dividend", "forward") and said.doubt < 2 else None

@@ -1,0 +1,95 @@
+"""`read_surface`: sheets, then a table of cells, then a chain of numbers, then a surface."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+
+from jaxsv.io.quotes.chain.cleaning import clean
+from jaxsv.io.quotes.chain.quoting import settle_quoting
+from jaxsv.io.quotes.chain.values import read_chain
+from jaxsv.io.quotes.layout.search import find_quotes
+from jaxsv.io.quotes.layout.sheets import file_name, read_sheets
+from jaxsv.io.quotes.request import MIN_DAYS, Request
+from jaxsv.market import Curve
+from jaxsv.surface import Surface
+
+
+def read_surface(
+    source: Any,
+    *,
+    spot: float | None = None,
+    date: str | datetime.date | None = None,
+    expiry: str | datetime.date | None = None,
+    rate: float | Curve | None = None,
+    dividend: float | Curve | None = None,
+    min_days: float = MIN_DAYS,
+    max_days: float | None = None,
+    moneyness: Sequence[float] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    units: Mapping[str, str] | None = None,
+    quotes: str | None = None,
+    underlying: str | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Surface:
+    """Read option quotes, as an exchange, a broker or a spreadsheet saved them, into a surface.
+
+    Columns are recognised by meaning and layouts by shape. The surface's `notes` say what was
+    assumed and its `dropped` what was left out. What is truly ambiguous raises a ValueError that
+    names the option to settle it. The work is done in float64 whatever JAX's setting.
+
+    Args:
+        source: A path or an open file of delimited text or a workbook, or a DataFrame.
+        spot: The price of the underlying, in place of the file's.
+        date: The quote date, in place of the file's; or the one to read of several.
+        expiry: The expiry of all quotes, for a file that gives none.
+        rate: The continuously compounded rate, in place of the file's or that of put-call parity.
+        dividend: The dividend yield. With a spot, it sets the forwards.
+        min_days: The shortest maturity kept, in days.
+        max_days: The longest maturity kept.
+        moneyness: The lowest and highest strike over forward kept. By default, strikes are kept
+            within six at-the-money standard deviations of the forward.
+        columns: From a role, such as "strike", "expiry", "vol" or "call_bid", to the heading of
+            its column or its number, counting from 1.
+        units: From "maturity", "strike", "vol", "rate" or "dividend" to its unit, such as
+            "months" or "percent".
+        quotes: What to read the quotes as: "vols", "prices", or prices of "calls" or "puts".
+        underlying: The name of the one to read of several.
+        sheet: The one sheet of a workbook to read.
+        dayfirst: Whether 01/02/2024 is in February.
+        decimal: The decimal mark, "." or ",", for numbers such as 4,500 that could have either.
+        encoding: The encoding of a text file.
+
+    >>> import io
+    >>> grid = io.StringIO("Tenor;90%;100%;110%\\n3M;24,1;20,0;17,9\\n1Y;23,0;20,5;19,0")
+    >>> surface = sv.read_surface(grid, spot=5000)
+    >>> len(surface), float(surface.strike[0]), round(float(surface.vol[0]), 3)
+    (6, 4500.0, 0.241)
+    """
+    request = Request(
+        spot=spot,
+        date=date,
+        expiry=expiry,
+        rate=rate,
+        dividend=dividend,
+        min_days=min_days,
+        max_days=max_days,
+        moneyness=moneyness,
+        columns=columns or {},
+        units=units or {},
+        quotes=quotes,
+        underlying=underlying,
+        sheet=sheet,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    document = find_quotes(read_sheets(source, request), request)
+    chain = read_chain(document, file_name(source), request)
+    settle_quoting(chain, document.table, request)
+    with jax.enable_x64(True):
+        return clean(chain, document.table, request)

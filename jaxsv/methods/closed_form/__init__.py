@@ -1,0 +1,5 @@
+"""Formulas under Black-Scholes."""
+
+from jaxsv.methods.closed_form.method import ClosedForm
+
+__all__ = ["ClosedForm"]

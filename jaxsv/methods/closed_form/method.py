@@ -1,0 +1,168 @@
+"""Formulas under Black-Scholes."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxsv.contracts.asian import Asian
+from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.base import Contract
+from jaxsv.contracts.vanilla import Digital, European, Option
+from jaxsv.fields import Real, concrete
+from jaxsv.formulas.black import black_price
+from jaxsv.formulas.lognormal import normal_cdf
+from jaxsv.market import Curve, Market, accrued
+from jaxsv.methods.base import Method, Run
+from jaxsv.methods.closed_form.first_passage import discounted_touch, touches_and_ends_below
+from jaxsv.methods.closed_form.spread_option import Spread
+from jaxsv.models.base import Model
+from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.numerics.safe import safe_divide, safe_sqrt
+
+# A deviation of the log spot that stands for none, in a barrier's formula.
+_LEAST_DEVIATION = {"float64": 1e-12, "float32": 1e-5}
+
+
+class _Plan(eqx.Module):
+    """Whether an Asian may have both a fixed and a floating strike, and so needs a quadrature."""
+
+    both_strikes: bool = eqx.field(static=True)
+
+
+class ClosedForm(Method):
+    """Exact prices under `BlackScholes`, and the default wherever they exist.
+
+    It covers `European`, `Digital`, every geometric `Asian`, and a `Barrier` with one continuously
+    watched level, under constant rates.
+
+    >>> call = sv.Barrier(strike=90, maturity=0.5, lower=95, rebate=3)
+    >>> market = sv.Market(spot=100, rate=0.08, dividend=0.04)
+    >>> print(f"{sv.price(sv.BlackScholes(0.25), call, market, sv.ClosedForm()).value:.4f}")
+    9.0246
+    """
+
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
+        # Exact types, since a subclass may have other dynamics or another payoff.
+        if type(model) is not BlackScholes:
+            return "its formulas hold under BlackScholes alone"
+        if type(contract) not in (European, Digital, Asian, Barrier):
+            return "it has no formula for this contract"
+        if isinstance(contract, Asian) and contract.average != "geometric":
+            return "an arithmetic average has no formula"
+        if isinstance(contract, Barrier):
+            if contract.fixings is not None:
+                return "a barrier with fixings has no formula"
+            if contract.lower is not None and contract.upper is not None:
+                return "its formula is for one barrier, not two"
+            if isinstance(market.rate, Curve) or isinstance(market.dividend, Curve):
+                return "a barrier's formula needs a constant rate and dividend, not a Curve"
+        return None
+
+    def plan(self, model: Model, contract: Contract) -> _Plan:
+        if not isinstance(contract, Asian):
+            return _Plan(False)
+        strikes = map(concrete, (contract.strike, contract.floating))
+        return _Plan(all(strike is None or strike.any() for strike in strikes))
+
+    def run(
+        self, plan: _Plan, model: Model, contract: Contract, market: Market, key: jax.Array
+    ) -> Run:
+        assert isinstance(model, BlackScholes) and isinstance(contract, Option)
+        if isinstance(contract, Asian):
+            value = _geometric_asian(model.sigma, contract, market, plan.both_strikes)
+        elif isinstance(contract, Barrier):
+            value = _barrier(model.sigma, contract, market)
+        elif isinstance(contract, Digital):
+            value = _digital(model.sigma, contract, market)
+        else:
+            value = _european(model.sigma, contract, market)
+        return Run(jnp.broadcast_to(value, contract.shape(market))[None])
+
+
+def _european(sigma: Real, option: Option, market: Market) -> jax.Array:
+    forward, deviation = market.forward(option.maturity), sigma * safe_sqrt(option.maturity)
+    mean = black_price(forward, option.strike, deviation, option.sign)
+    return market.discount(option.maturity) * mean
+
+
+def _digital(sigma: Real, digital: Digital, market: Market) -> jax.Array:
+    forward, variance = market.forward(digital.maturity), sigma**2 * digital.maturity
+    chance = digital.lognormal_mean(jnp.log(forward), digital.strike, variance, digital.sign)
+    mean = jnp.where(variance > 0, digital.cash * chance, digital.payoff(forward))
+    return market.discount(digital.maturity) * mean
+
+
+def _geometric_asian(sigma: Real, asian: Asian, market: Market, both_strikes: bool) -> jax.Array:
+    """The log of a geometric average is Gaussian, jointly with that of the last spot."""
+    maturity, future = asian.maturity, asian.future_weight()
+    if asian.fixings is None:
+        carry = _mean_accrued(market.rate, maturity) - _mean_accrued(market.dividend, maturity)
+        mean_time, own_time = maturity / 2, maturity / 3
+    else:
+        shares = asian.shares()
+        ahead = jnp.cumsum(shares[..., ::-1], -1)[..., ::-1]
+        carry = jnp.sum(shares * market.carry(asian.fixings), -1)
+        mean_time = jnp.sum(shares * asian.fixings, -1)
+        own_time = jnp.sum(ahead**2 * jnp.diff(asian.fixings, prepend=0.0), -1)
+    past = market.spot if asian.past_average is None else asian.past_average
+    growth = carry - sigma**2 * (mean_time - future * own_time) / 2
+    spread = Spread(
+        long=past * jnp.exp(future * (jnp.log(market.spot / past) + growth)),
+        short=asian.floating * market.forward(maturity),
+        strike=asian.strike,
+        sigma=sigma,
+        long_time=future**2 * own_time,
+        short_time=maturity,
+        shared_time=future * mean_time,
+    )
+    mean = spread.price(asian.sign) if both_strikes else spread.exchange_price(asian.sign)
+    return market.discount(maturity) * mean
+
+
+def _mean_accrued(rate: Real | Curve, maturity: jax.Array) -> jax.Array:
+    """The mean of `accrued` up to a maturity, by the midpoints of its linear pieces."""
+    if not isinstance(rate, Curve):
+        return rate * maturity / 2
+    ends = jnp.minimum(jnp.append(rate.times, jnp.inf), maturity[..., None])
+    lengths = jnp.diff(ends, prepend=0.0)
+    return safe_divide(jnp.sum(lengths * accrued(rate, ends - lengths / 2), -1), maturity)
+
+
+def _barrier(sigma: Real, barrier: Barrier, market: Market) -> jax.Array:
+    """Reiner and Rubinstein's price, with the log spot scaled and turned to face up the barrier."""
+    maturity, is_upper = barrier.maturity, barrier.upper is not None
+    least = _LEAST_DEVIATION[jnp.result_type(float).name]
+    deviation = jnp.maximum(sigma * safe_sqrt(maturity), least)
+    scale = (1.0 if is_upper else -1.0) / deviation
+    level = scale * jnp.log((barrier.upper if is_upper else barrier.lower) / market.spot)
+    touched = level <= 0
+    level = jnp.where(touched, 1.0, level)
+    strike = scale * jnp.log(jnp.maximum(barrier.strike / market.spot, 1e-18))
+    cut, beyond = jnp.where(strike < level, strike, level), jnp.where(strike < level, level, strike)
+
+    def chance_paid(drift: jax.Array) -> jax.Array:
+        returned = touches_and_ends_below(cut, level, drift)
+        if is_upper == (barrier.kind == "call"):
+            returned = touches_and_ends_below(level, level, drift) - returned
+            inside = normal_cdf(level - drift) - normal_cdf(cut - drift)
+            outside = normal_cdf(drift - beyond)
+        else:
+            inside = normal_cdf(cut - drift)
+            outside = normal_cdf(drift - level) - normal_cdf(drift - beyond)
+        return inside - returned if barrier.knock == "out" else outside + returned
+
+    drift = scale * (market.carry(maturity) - deviation**2 / 2)
+    with_spot, with_cash = jax.vmap(chance_paid)(jnp.stack([drift + scale * deviation**2, drift]))
+    mean = barrier.sign * (market.forward(maturity) * with_spot - barrier.strike * with_cash)
+    discount = market.discount(maturity)
+    if barrier.knock == "out":
+        rebate = discounted_touch(level, drift, market.rate * maturity)
+        once_touched = barrier.rebate
+    else:
+        rebate = discount * (
+            normal_cdf(level - drift) - touches_and_ends_below(level, level, drift)
+        )
+        once_touched = _european(sigma, barrier, market)
+    # Rounding may leave a worthless option a hair below zero. Lifting it keeps its derivatives.
+    mean -= jax.lax.stop_gradient(jnp.minimum(mean, 0.0))
+    return jnp.where(touched, once_touched, discount * mean + barrier.rebate * rebate)

@@ -1,0 +1,46 @@
+"""Control variates by least squares, from running sums."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxsv.simulation.chunks import Layout
+from jaxsv.transforms.fusion import computed_once
+
+_RIDGE = {"float64": 1e-7, "float32": 1e-4}
+
+
+def regression_sums(
+    values: jax.Array, controls: jax.Array, layout: Layout
+) -> tuple[jax.Array, ...]:
+    """What `regress` needs of a chunk's values (option, path) and controls (control, path)."""
+    # Joined before the sums, the two would be copied, and their tangents transposed.
+    parts = (controls, computed_once(jnp.broadcast_to(values, (len(values), layout.width))))
+    means = jnp.concatenate([layout.by_replicate(part) for part in parts], axis=1)
+    return means, jnp.concatenate([jnp.inner(part, controls) for part in parts]) / layout.width
+
+
+def regress(sums: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    """The replicates (replicate, option) before and after the controls' correction.
+
+    Args:
+        sums: The mean of `regression_sums` over the chunks. The controls' expectations are zero.
+    """
+    means, products = sums
+    count, pooled = products.shape[1], means.mean(axis=0)
+    covariance = products - jnp.outer(pooled, pooled[:count])
+    # Controls are of order one, so a constant ridge switches off those that hardly vary.
+    ridge = _RIDGE[products.dtype.name] * (1 + products[:count]) * jnp.eye(count)
+    loadings = _solve(covariance[:count] + ridge, means[:, :count].T)
+    return means[:, count:], means[:, count:] - (covariance[count:] @ loadings).T
+
+
+def _solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """Gauss-Jordan on a small positive definite matrix. LAPACK would need SciPy loaded."""
+    size = len(matrix)
+
+    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
+        pivot = rows[k] / rows[k, k]
+        cleared = rows - rows[:, k, None] * pivot
+        return jnp.where(jnp.arange(size)[:, None] == k, pivot, cleared)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]

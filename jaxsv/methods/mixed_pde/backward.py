@@ -1,0 +1,180 @@
+"""The price against the log spot on each path, from maturity back to today.
+
+Each step takes the expectation of the spline through the next one's values. The spline is linear
+in them and has the same nodes on all paths, so its mean is the spline of their mean. The nodes
+therefore need only resolve the price, which is smooth, and not the rough solution of any one path.
+Paths are on the last axis, which XLA vectorises whatever the number of nodes.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.methods.mixed_pde import splines
+from jaxsv.methods.mixed_pde.kernel import (
+    Expectation,
+    Gaussian,
+    Wall,
+    by_quadrature,
+    by_three_points,
+)
+from jaxsv.methods.mixed_pde.mesh import Mesh
+from jaxsv.methods.mixed_pde.mesh_planning import plan_meshes
+from jaxsv.methods.mixed_pde.problem import ConditionalSteps, Problem
+from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
+from jaxsv.transforms.fusion import computed_once
+
+# The points of a dense step: with many paths, and with one path of a single step.
+_DENSE, _THOROUGH = 24, 512
+# Up to this many steps are too long for three points, so all are dense.
+_FEW_STEPS = 8
+# The last steps are dense: three points would never smooth a kink, as in a trinomial tree.
+_LAST_STEPS = 2
+
+
+class _Curves(NamedTuple):
+    """Each path's value against the spot: a spline on the mesh, and the slopes beyond it."""
+
+    spline: jax.Array
+    slopes: jax.Array
+
+
+class Solver(NamedTuple):
+    """The number of nodes, the treatment of the bridge, and whether every step is to be dense."""
+
+    nodes: int
+    bridge: str
+    thorough: bool
+
+    def solve(self, problem: Problem, moves: ConditionalSteps, spots: jax.Array) -> jax.Array:
+        """Today's value at a column of log spots that are still alive, with shape (spot, path)."""
+        meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
+        positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
+        thorough = round(_THOROUGH / math.sqrt(min(len(moves.live), 64)))
+        dense = functools.partial(by_quadrature, count=thorough if self.thorough else _DENSE)
+        # Under the other bridges the price has a layer at the barrier that is thinner than a step.
+        all_dense = self.thorough or (self.bridge != "exact" and moves.fixing is None)
+        rules: list[Any] = [dense] if all_dense else [dense, by_three_points]
+        rules = [functools.partial(self._expectation, problem, rule) for rule in rules]
+        kinds = jnp.where(_needs_dense(moves), 0, 1)
+
+        @jax.checkpoint
+        def step(later: _Curves, time_step: tuple[Any, ...]) -> _Curves:
+            kind, nodes, mesh, move = time_step
+            values = lax.switch(kind, rules, later, nodes, mesh, move)
+            slopes = _end_slopes(mesh, problem, nodes, values)
+            return _Curves(splines.interpolate(values / problem.size(nodes)), slopes)
+
+        def retreat(later: _Curves, time_step: tuple[Any, ...]) -> tuple[_Curves, None]:
+            return lax.cond(time_step[-1].live, step, lambda same, _: same, later, time_step), None
+
+        terminal = self._terminal(problem, _rows(meshes, -1), positions[-1])
+        terminal = jax.tree.map(lambda x: jnp.repeat(x, moves.mean.shape[1], axis=0), terminal)
+        time_steps = (kinds, positions[:-1, :, None], _rows(meshes, slice(1, None)), moves)
+        today, _ = lax.scan(retreat, terminal, time_steps, reverse=True)
+        return self._read(problem, today, _rows(meshes, 0), spots)
+
+    def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> _Curves:
+        places = splines.sample_places(self.nodes)
+        x = mesh.refine(splines.sample_lines(lax.stop_gradient(nodes)), places)
+        # Blurred over the gap between samples, a kink has a second derivative in the strike.
+        blur = lax.stop_gradient(splines.SAMPLES * mesh.slope(x)) ** -2
+        values = problem.payoff(x, blur)
+        coarse = slice(splines.SAMPLES // 2, None, splines.SAMPLES)
+        slopes = _end_slopes(mesh, problem, x[coarse, None], values[coarse, None])
+        return _Curves(splines.project(values / problem.size(x))[None], slopes)
+
+    def _expectation(
+        self,
+        problem: Problem,
+        rule: Callable[..., Expectation],
+        later: _Curves,
+        nodes: jax.Array,
+        later_mesh: Mesh,
+        move: ConditionalSteps,
+    ) -> jax.Array:
+        start = nodes if move.jump is None else nodes + move.jump
+        walls = self._walls(problem, start, move)
+        step = Gaussian(start, move.mean, move.residual, move.variance)
+        price = functools.partial(self._read, problem, later, later_mesh)
+        value, survival = rule(price, step, walls)
+        if problem.rebate is None:
+            return value
+        return value + problem.rebate * _touch_discount(start, move, walls) * (1 - survival)
+
+    def _read(self, problem: Problem, curves: _Curves, mesh: Mesh, x: jax.Array) -> jax.Array:
+        places = computed_once(mesh.place(jnp.clip(x, mesh.low, mesh.high)))
+        spot = jnp.exp(x)
+        within = jnp.clip(spot, jnp.exp(mesh.low), jnp.exp(mesh.high))
+        line = (spot - within) * jnp.where(spot < within, curves.slopes[:, 0], curves.slopes[:, 1])
+        return (1 + within if problem.grows else 1) * splines.evaluate(curves.spline, places) + line
+
+    def _walls(self, problem: Problem, start: jax.Array, move: ConditionalSteps) -> list[Wall]:
+        if move.fixing is not None:
+            # Between fixings the barriers stand out of any step's reach.
+            away = jnp.where(move.fixing, 0.0, 1e3)
+            return [Wall(level - side * away, side) for level, side in problem.barriers()]
+        if self.bridge == "exact":
+            return [
+                Wall(level, side, _bridge_variance(side * (start - level), side, move))
+                for level, side in problem.barriers()
+            ]
+        shift = safe_sqrt((move.variance - move.residual) / 2) if self.bridge == "shift" else 0.0
+        return [
+            Wall(level + side * shift, side, move.residual) for level, side in problem.barriers()
+        ]
+
+
+def _bridge_variance(distance: jax.Array, side: int, move: ConditionalSteps) -> jax.Array:
+    """The integrated variance of a step that goes by way of the barrier.
+
+    If the variance moves by β for each unit of the log spot, then between distances y and y′ the
+    way by the barrier has βΔt(y + y′)/4 less than the straight one. Without this term the bias is
+    of first order in Δt. Over the steps on which it bears, y + y′ averages 1.6√I + 0.64y.
+    """
+    deviations = jnp.clip(distance * lax.rsqrt(move.variance + tiny()), 0.0, 3.0)
+    loss = side * move.leverage * (0.8 + 0.32 * deviations)
+    # A quarter is left where the variance falls to zero at the barrier.
+    return move.variance * jnp.maximum(1 - loss, 0.25)
+
+
+def _needs_dense(moves: ConditionalSteps) -> jax.Array:
+    """Whether each step reads a price that is not yet smooth over its length."""
+    to_go = lax.cumsum(moves.live.astype(int), reverse=True)
+    dense = (to_go <= _LAST_STEPS) | (to_go[0] <= _FEW_STEPS)
+    if moves.fixing is None:
+        return dense
+    # A step that itself ends on a fixing cuts off most of the bend that the next one left.
+    return dense | (jnp.roll(moves.fixing, -1) & ~moves.fixing)
+
+
+def _end_slopes(mesh: Mesh, problem: Problem, x: jax.Array, values: jax.Array) -> jax.Array:
+    """The slopes in the spot over the first and the last cell, or zero at a barrier."""
+    ends, inner = np.array([0, -1]), np.array([1, -2])
+    run = jnp.exp(x[ends]) * jnp.expm1(x[inner] - x[ends])
+    sides = ((mesh.low, problem.lower), (mesh.high, problem.upper))
+    at_barrier = jnp.array([[level is not None and edge == level] for edge, level in sides])
+    return jnp.where(at_barrier, 0.0, safe_divide(values[inner] - values[ends], run)).T
+
+
+def _rows(meshes: Mesh, index: Any) -> Mesh:
+    return jax.tree.map(lambda field: field[index], meshes)
+
+
+def _touch_discount(start: jax.Array, move: ConditionalSteps, walls: list[Wall]) -> jax.Array:
+    """The discount factor at the mean time of a touch within the step."""
+    if move.fixing is not None:
+        return move.end_discount
+    nearest = walls[0].side * (start - walls[0].level)
+    for wall in walls[1:]:
+        nearest = jnp.minimum(nearest, wall.side * (start - wall.level))
+    q = jnp.clip(nearest * lax.rsqrt(move.variance + tiny()), 0.0, 10.0)
+    # Within 0.03 of q(φ(q)/Φ(−q) − q), the mean time of a Brownian motion that touches q by time 1.
+    elapsed = q * (0.7979 + 0.1652 * q) / (1 + q * (0.6625 + 0.1652 * q))
+    return move.start_discount + elapsed * (move.end_discount - move.start_discount)

@@ -1,0 +1,71 @@
+"""A contract's value on each path, from the knock-out problems that make it up."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.base import reached
+from jaxsv.contracts.terminal_payoff import TerminalPayoff
+from jaxsv.fields import Real
+from jaxsv.formulas.lognormal import lognormal_option
+from jaxsv.methods.mixed_pde.backward import Solver
+from jaxsv.methods.mixed_pde.problem import ConditionalSteps, Problem
+
+
+def path_values(
+    contract: Barrier | TerminalPayoff,
+    spots: jax.Array,
+    discount: jax.Array,
+    watched_today: Real,
+    moves: ConditionalSteps,
+    solver: Solver,
+) -> jax.Array:
+    """The value of one contract, with shape (spot, path).
+
+    Args:
+        contract: With a single number in each field. Its fixings are read from `moves`.
+        spots: Today's spots, as a column.
+        discount: The discount factor at its maturity.
+        watched_today: Whether a spot past a barrier has already touched it.
+        moves: The steps of the paths.
+        solver: How to solve.
+    """
+    # Logs near zero keep float32 accurate.
+    unit = lax.stop_gradient(jnp.sqrt(spots.min()) * jnp.sqrt(spots.max()))
+    lower, upper = (b if b is None else jnp.log(b / unit) for b in (contract.lower, contract.upper))
+    today = jnp.log(spots / unit)
+    is_put = isinstance(contract, Barrier) and contract.kind == "put"
+
+    def payoff(x: jax.Array, blur: Real) -> jax.Array:
+        if isinstance(contract, TerminalPayoff):
+            return discount * contract.payoff(unit * jnp.exp(x))
+        return discount * unit * lognormal_option(x, contract.strike / unit, blur, contract.sign)
+
+    def solved(problem: Problem) -> jax.Array:
+        values = solver.solve(problem, moves, today)
+        return jnp.where(
+            reached(jnp.zeros(()), contract.maturity), problem.payoff(today, 0.0), values
+        )
+
+    free = Problem(payoff, grows=not is_put)
+    if lower is None and upper is None:
+        return solved(free)
+    is_capped = upper is not None and moves.fixing is None
+    out = Problem(payoff, free.grows and not is_capped, lower, upper, contract.rebate)
+    touched = watched_today & (
+        (False if contract.lower is None else spots <= contract.lower)
+        | (False if contract.upper is None else spots >= contract.upper)
+    )
+    if contract.knock == "out":
+        return jnp.where(touched, contract.rebate, solved(out))
+
+    # A knock-in is the whole payoff, less a knock-out that pays the payoff less the rebate.
+    rebate = discount * contract.rebate
+    out = out._replace(payoff=lambda x, blur: payoff(x, blur) - rebate, rebate=None)
+    if isinstance(contract, Barrier):
+        mean, residual = moves.total(moves.whole_mean()), moves.total(moves.residual)
+        whole = payoff(today + mean + residual / 2, residual)
+    else:
+        whole = solved(free)
+    return whole - jnp.where(touched, 0.0, solved(out))

@@ -1,0 +1,110 @@
+"""Quintic splines on the nodes 0, 1, ..., n − 1, held as B-spline coefficients."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.numerics.safe import horner
+from jaxsv.transforms.fusion import computed_once
+
+DEGREE = 5
+# The samples in each cell from which a payoff is projected.
+SAMPLES = 128
+
+
+def _pieces() -> list[np.ndarray]:
+    """The polynomials, on a cell, of the B-splines that do not vanish there."""
+    powers = [np.poly1d([1.0, shift]) ** DEGREE for shift in range(DEGREE + 1)]
+    return [
+        np.sum(
+            [
+                (-1) ** j * math.comb(DEGREE + 1, j) * powers[last - j].coeffs
+                for j in range(last + 1)
+            ],
+            axis=0,
+        )
+        / math.factorial(DEGREE)
+        for last in range(DEGREE, -1, -1)
+    ]
+
+
+_PIECES = _pieces()
+
+
+def _basis(within: np.ndarray) -> np.ndarray:
+    return np.stack([np.polyval(piece, within) for piece in _PIECES], axis=-1)
+
+
+@functools.cache
+def _interpolation(nodes: int) -> np.ndarray:
+    """From values to coefficients, with no knot at the nodes next to either end."""
+    size, spare = nodes + DEGREE - 1, DEGREE // 2
+    at_node = _basis(np.zeros(()))[:-1]
+    no_knot = [(-1) ** j * math.comb(DEGREE + 1, j) for j in range(DEGREE + 2)]
+    system = np.zeros((size, size))
+    for node in range(nodes):
+        system[node, node : node + DEGREE] = at_node
+    for j in range(spare):
+        system[nodes + j, j : j + DEGREE + 2] = no_knot
+        system[nodes + spare + j, size - j - DEGREE - 2 : size - j] = no_knot
+    inverse = np.linalg.inv(system)[:, :nodes]
+    return np.where(abs(inverse) < 1e-18, 0.0, inverse)  # subnormal numbers are slow
+
+
+def interpolate(values: jax.Array) -> jax.Array:
+    """From values of shape (node, path) to coefficients of shape (path, coefficient)."""
+    return jnp.einsum("np,cn->pc", values, _interpolation(len(values)), precision="highest")
+
+
+def evaluate(coefficients: jax.Array, places: jax.Array) -> jax.Array:
+    """Each path's spline at its own places, of shape (..., place, path), between the end nodes."""
+    paths, size = coefficients.shape
+    cell = jnp.clip(jnp.floor(places), 0, size - DEGREE - 1)
+    within = places - cell
+    first = cell.astype(jnp.int32) + size * jnp.arange(paths, dtype=jnp.int32)
+    # One gather of whole windows, kept apart from the arithmetic, is twice as quick on a CPU.
+    axes = lax.GatherDimensionNumbers((first.ndim,), (), (0,))
+    windows = lax.gather(
+        coefficients.ravel(), first[..., None], axes, (DEGREE + 1,), mode="promise_in_bounds"
+    )
+    windows = computed_once(windows)
+    terms = [horner(piece, within) * windows[..., j] for j, piece in enumerate(_PIECES)]
+    return sum(terms[1:], terms[0])
+
+
+def sample_places(nodes: int) -> jax.Array:
+    """The places at which `project` needs a function."""
+    return (jnp.arange((nodes - 1) * SAMPLES) + 0.5) / SAMPLES
+
+
+def sample_lines(values: jax.Array) -> jax.Array:
+    """The broken line through values at the nodes, at the `sample_places`."""
+    within = (np.arange(SAMPLES) + 0.5) / SAMPLES
+    return (values[:-1, None] + jnp.diff(values)[:, None] * within).ravel()
+
+
+@functools.cache
+def _projection(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    basis = _basis((np.arange(SAMPLES) + 0.5) / SAMPLES)
+    gram = np.zeros((nodes + DEGREE - 1,) * 2)
+    for cell in range(nodes - 1):
+        gram[cell : cell + DEGREE + 1, cell : cell + DEGREE + 1] += basis.T @ basis
+    # Among the splines of `interpolate`, since the outermost B-splines alone are ill determined.
+    span = _interpolation(nodes)
+    return basis, span @ np.linalg.solve(span.T @ gram @ span, span.T)
+
+
+def project(samples: jax.Array) -> jax.Array:
+    """The spline nearest to a function in least squares.
+
+    Unlike an interpolant it keeps the function's moments, wherever a kink or a jump falls.
+    """
+    cells = samples.reshape(-1, SAMPLES)
+    basis, solve = _projection(len(cells) + 1)
+    moments = jnp.matmul(cells, basis, precision="highest")
+    summed = sum(jnp.pad(moments[:, j], (j, DEGREE - j)) for j in range(DEGREE + 1))
+    return jnp.matmul(solve, summed, precision="highest")

@@ -1,0 +1,203 @@
+"""The base class of a model that is given by its drift and diffusion."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.dynamics import Dynamics
+from jaxsv.fields import Real
+from jaxsv.models.base import Model
+from jaxsv.models.diffusion.step import Coefficients, Factors
+from jaxsv.numerics.safe import tiny
+from jaxsv.schemes.base import Scheme
+
+_NEWTON_STEPS = 4
+# Correlations that are consistent on paper may miss by this much in floating point.
+_ROUNDING = 1e-5
+
+
+class Diffusion(Model):
+    """A model defined by the equations of any number of volatility factors x₁, …, xₙ:
+
+        dS = (r − q)S dt + √variance(x) S dW,    dxᵢ = driftᵢ(x) dt + diffusionᵢ(x) dBᵢ
+
+    A subclass declares its parameters with `sv.parameter`, and defines `initial`, `drift`,
+    `diffusion`, `variance` and `spot_correlation`. These take one argument a factor, are written
+    elementwise in `jax.numpy`, and return one entry a factor; with one factor, just that entry.
+
+    Attributes:
+        positive: Whether the factors cannot fall below zero: one flag for all, or one each.
+
+    >>> class Sabr(sv.Diffusion):
+    ...     alpha: float = sv.parameter(0.0, strict=True)
+    ...     nu: float = sv.parameter(0.0)
+    ...     rho: float = sv.parameter(-1.0, 1.0)
+    ...     def initial(self): return self.alpha
+    ...     def drift(self, vol): return 0.0
+    ...     def diffusion(self, vol): return self.nu * vol
+    ...     def variance(self, vol): return vol**2
+    ...     def spot_correlation(self, vol): return self.rho
+    >>> print(f"{sv.price(Sabr(0.2, 0.3, -0.5), sv.European(100, 1.0), sv.Market(100)).value:.1f}")
+    7.9
+    """
+
+    positive: ClassVar[bool | tuple[bool, ...]] = False
+
+    def initial(self) -> Any:
+        """Today's factors."""
+        raise self._undefined("initial")
+
+    def drift(self, *factors: Any) -> Any:
+        """The coefficient of dt in each factor."""
+        raise self._undefined("drift")
+
+    def diffusion(self, *factors: Any) -> Any:
+        """The coefficient of each factor's own Brownian motion."""
+        raise self._undefined("diffusion")
+
+    def variance(self, *factors: Any) -> Any:
+        """The spot's instantaneous variance."""
+        raise self._undefined("variance")
+
+    def spot_correlation(self, *factors: Any) -> Any:
+        """The correlation of the spot's Brownian motion with that of each factor."""
+        raise self._undefined("spot_correlation")
+
+    def factor_correlation(self) -> Any:
+        """The correlation matrix of the factors' Brownian motions. By default the identity."""
+        return np.eye(self._count())
+
+    def _undefined(self, name: str) -> ValueError:
+        return ValueError(f"{type(self).__name__} must define the method {name}")
+
+    def _count(self) -> int:
+        entries = _entries(self.initial())
+        if any(np.ndim(entry) for entry in entries):
+            raise ValueError(
+                f"{self._label('initial')} must return a tuple with one number a factor, "
+                f"got shapes {[np.shape(entry) for entry in entries]}"
+            )
+        return len(entries)
+
+    def _stacked(self, name: str, *factors: Any) -> jax.Array:
+        """What a method returns, with the factors on a first axis."""
+        entries = _entries(getattr(self, name)(*factors))
+        if len(entries) != self._count():
+            raise ValueError(
+                f"{self._label(name)} must return a tuple with one entry for each of "
+                f"{self._count()} factors, got {len(entries)}"
+            )
+        wide = jnp.broadcast_arrays(*entries, *factors)
+        return jnp.stack(wide[: len(entries)], dtype=float)
+
+    def _is_positive(self) -> np.ndarray:
+        if np.shape(self.positive) not in ((), (self._count(),)):
+            raise ValueError(
+                f"{self._label('positive')} must be one flag or {self._count()}, "
+                f"got {self.positive!r}"
+            )
+        return np.full(self._count(), self.positive, dtype=bool)
+
+    def _start(self) -> jax.Array:
+        """Today's factors, with the positive ones just clear of zero."""
+        return self._stacked("initial") + tiny() * self._is_positive()
+
+    def _correlation(self) -> jax.Array:
+        matrix = jnp.asarray(self.factor_correlation(), dtype=float)
+        if matrix.shape != (self._count(),) * 2:
+            raise ValueError(
+                f"{self._label('factor_correlation')} must return a {self._count()} × "
+                f"{self._count()} matrix, got shape {matrix.shape}"
+            )
+        return matrix
+
+    def _has_scalars(self) -> bool:
+        return not any(np.ndim(getattr(self, name)) for name in self.domains())
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        if not self._has_scalars():  # a batch is checked member by member, under vmap
+            return
+        start, matrix = self._start(), self._correlation()
+        root, inverse = _cholesky(matrix)
+        share = jnp.sum((inverse @ self._stacked("spot_correlation", *start)) ** 2)
+        given = ", ".join(f"{name}={{{name}}}" for name in self.domains())
+        conditions = {
+            "a positive factor starts below zero": (start >= 0) | ~self._is_positive(),
+            "the variance starts below zero": self.variance(*start) >= 0,
+            "factor_correlation must be symmetric, with ones on its diagonal": (
+                (abs(matrix - matrix.T) < _ROUNDING) & (abs(jnp.diag(matrix) - 1) < _ROUNDING)
+            ),
+            "factor_correlation must be positive definite": jnp.diag(root) > 0,
+            "spot_correlation is inconsistent: the factors would explain more than all of the "
+            "spot's variance": share <= 1 + _ROUNDING,
+        }
+        for message, holds in conditions.items():
+            yield holds, f"{message}, with {given}"
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        root, inverse = _cholesky(self._correlation())
+
+        def variance(x: jax.Array) -> jax.Array:
+            return self.variance(*x) + jnp.zeros_like(x[0])
+
+        def coefficients(x: jax.Array) -> Coefficients:
+            correlation = self._stacked("spot_correlation", *x)
+            weights = jnp.sum((inverse.T @ inverse)[:, :, None] * correlation, axis=1)
+            share, total = jnp.sum(weights * correlation, axis=0), variance(x)
+            # Correlations that turn inconsistent along a path must not give a number.
+            total *= jnp.where((share > 1 + _ROUNDING) | (total < 0), jnp.nan, 1.0)
+            return Coefficients(
+                drift=self._stacked("drift", *x),
+                diffusion=self._stacked("diffusion", *x),
+                loading=weights * jnp.sqrt(total + tiny()),
+                variances=jnp.stack([share * total, (1 - share) * total]),
+            )
+
+        factors = Factors(coefficients, root, self._is_positive())
+        return Dynamics(self._count(), self._start(), jnp.diff(times), factors.step, variance)
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises today's volatility, through the parameters that it depends on.
+
+        They move along its gradient: in their logs where their domain is the positive numbers.
+        """
+        domains = self.domains()
+
+        def moved(moves: dict[str, jax.Array], distance: Real) -> Any:
+            changed = {}
+            for name, move in moves.items():
+                is_scale = (domains[name].low, domains[name].high) == (0, math.inf)
+                value, move = self.numbers(name), distance * move
+                changed[name] = value * jnp.exp(move) if is_scale else value + move
+            return self.with_numbers(**changed)
+
+        def log_vol(moves: dict[str, jax.Array], distance: Real) -> jax.Array:
+            model = moved(moves, distance)
+            return jnp.log(model.variance(*model._start())) / 2
+
+        still = {name: jnp.zeros_like(self.numbers(name)) for name in domains}
+        today, direction = jax.value_and_grad(log_vol)(still, 1.0)
+        target, distance = jnp.log(jnp.exp(today) + bump), jnp.zeros(())
+        for _ in range(_NEWTON_STEPS):
+            value, slope = jax.value_and_grad(log_vol, 1)(direction, distance)
+            distance += (target - value) / slope
+        return moved(direction, distance)
+
+
+def _entries(values: Any) -> tuple[Any, ...]:
+    return tuple(values) if isinstance(values, tuple | list) else (values,)
+
+
+def _cholesky(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The lower root of a small matrix, and its inverse. LAPACK would need SciPy loaded."""
+    size = len(matrix)
+    rows, done = jnp.hstack([matrix, np.eye(size)]), []
+    for k in range(size):
+        done.append(rows[k] / jnp.sqrt(rows[k, k]))
+        rows -= jnp.outer(done[-1][:size], done[-1])
+    upper, inverse = jnp.split(jnp.stack(done), 2, axis=1)
+    return upper.T, inverse

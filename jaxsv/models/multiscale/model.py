@@ -1,0 +1,173 @@
+"""The multiscale model of Fouque, Papanicolaou, Sircar and Sølna."""
+
+import functools
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.dynamics import Dynamics
+from jaxsv.fields import Real, parameter
+from jaxsv.models.base import Model
+from jaxsv.models.multiscale.groups import Groups, normal_average, poisson_average
+from jaxsv.models.multiscale.step_law import OfFactors, TwoFactors
+from jaxsv.models.multiscale.steps import euler_dynamics, exact_dynamics
+from jaxsv.numerics.safe import safe_divide, safe_sqrt
+from jaxsv.schemes.base import Scheme
+from jaxsv.schemes.taylor import Euler
+from jaxsv.surface import Surface
+
+_FUNCTIONS = ("vol", "premium_f", "premium_s")
+
+
+class Multiscale(Model):
+    """A volatility f(Y, Z) of a fast factor and a slow one, with independent W⁰, W¹ and W²:
+
+        dS = (r − q)S dt + f(Y, Z) S dW⁰
+        dY = (α(m_f − Y) − ν_f √(2α) Λ_f)dt + ν_f √(2α) (ρ₁dW⁰ + √(1 − ρ₁²) dW¹)
+        dZ = (δ(m_s − Z) − ν_s √(2δ) Λ_s)dt + ν_s √(2δ) (ρ₂dW⁰ + ρ₁₂dW¹ + √(1 − ρ₂² − ρ₁₂²) dW²)
+
+    By default the factors take their exact step, which may be longer than 1/α. The scheme `Euler`
+    needs αΔt well below 1, and gives NaN from 2 on, where it diverges.
+
+    Attributes:
+        y0: Today's fast factor.
+        z0: Today's slow factor.
+        alpha: α, the fast speed of mean reversion.
+        delta: δ, the slow one.
+        m_f: The long-run mean of Y.
+        m_s: The long-run mean of Z.
+        nu_f: ν_f, the long-run deviation of Y.
+        nu_s: ν_s, the long-run deviation of Z.
+        rho1: ρ₁, the correlation of Y with the spot.
+        rho2: ρ₂, the correlation of Z with the spot.
+        rho12: ρ₁₂, the loading of Z on the noise of Y that the spot does not share.
+        vol: f, an elementwise JAX function of (y, z). By default exp(y + z).
+        premium_f: Λ_f, the fast factor's market price of risk, likewise. By default zero.
+        premium_s: Λ_s, the slow factor's.
+
+    >>> model = sv.Multiscale(
+    ...     y0=-1, z0=-1, alpha=100, delta=0.01, m_f=-0.8, m_s=-0.8,
+    ...     nu_f=0.5, nu_s=0.8, rho1=-0.2, rho2=-0.2, rho12=0,
+    ... )
+    >>> print(f"{model.groups().sigma:.6f}")
+    0.212248
+    """
+
+    y0: Real = parameter()
+    z0: Real = parameter()
+    alpha: Real = parameter(0.0, strict=True)
+    delta: Real = parameter(0.0)
+    m_f: Real = parameter()
+    m_s: Real = parameter()
+    nu_f: Real = parameter(0.0)
+    nu_s: Real = parameter(0.0)
+    rho1: Real = parameter(-1.0, 1.0)
+    rho2: Real = parameter(-1.0, 1.0)
+    rho12: Real = parameter(-1.0, 1.0)
+    vol: OfFactors | None = eqx.field(static=True, default=None)
+    premium_f: OfFactors | None = eqx.field(static=True, default=None)
+    premium_s: OfFactors | None = eqx.field(static=True, default=None)
+
+    schemes: ClassVar[tuple[type[Scheme], ...]] = (Euler,)
+
+    def check_structure(self) -> None:
+        for name in _FUNCTIONS:
+            if (function := getattr(self, name)) is not None:
+                _require_elementwise(self._label(name), function)
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield (
+            self.rho2**2 + self.rho12**2 <= 1 + 1e-12,
+            "the correlations need rho2² + rho12² ≤ 1, got rho2={rho2} and rho12={rho12}",
+        )
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        return (exact_dynamics if scheme is None else euler_dynamics)(self._terms(), times)
+
+    def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
+        return True
+
+    def groups(self, z: Real = None) -> Groups:
+        """σ̄ and V₀ to V₃ at one value of the slow factor, by default today's, by quadrature."""
+        z = jnp.asarray(self.z0 if z is None else z, dtype=float)
+
+        def along_y(function: OfFactors | None, x: Real) -> jax.Array:
+            y = self.m_f + self.nu_f * jnp.asarray(x)
+            return jnp.zeros_like(y) + (0.0 if function is None else function(y, z))
+
+        functions = (self._terms().vol_at, self.premium_f, self.premium_s)
+        vol, premium_f, premium_s = (functools.partial(along_y, f) for f in functions)
+        sigma, slope = jax.jvp(
+            lambda z: self._effective_vol(self.m_f, z), (z,), (jnp.ones_like(z),)
+        )
+        slow, fast = self.nu_s * safe_sqrt(self.delta / 2) * slope, (2 * self.alpha) ** -0.5
+        return Groups(
+            sigma,
+            v0=-slow * normal_average(premium_s),
+            v1=slow * self.rho2 * normal_average(vol),
+            v2=fast * poisson_average(premium_f, lambda x: vol(x) ** 2),
+            v3=-fast * self.rho1 * poisson_average(vol, lambda x: vol(x) ** 2),
+        )
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises the effective volatility σ̄(z0), by moving z0 and m_s together.
+
+        Where `vol` ignores z, y0 and m_f move instead.
+        """
+        m_f, z0 = (jnp.asarray(x, dtype=float) for x in (self.m_f, self.z0))
+        sigma, slope = jax.value_and_grad(self._effective_vol, argnums=1)(m_f, z0)
+        slow = jnp.where(slope == 0, 0.0, 1.0)
+
+        def excess(shift: jax.Array) -> jax.Array:
+            return self._effective_vol(m_f + (1 - slow) * shift, z0 + slow * shift) - sigma - bump
+
+        def newton(_: int, shift: jax.Array) -> jax.Array:
+            return shift - safe_divide(*jax.jvp(excess, (shift,), (jnp.ones_like(shift),)))
+
+        shift = jax.lax.fori_loop(0, 5, newton, jnp.zeros_like(sigma))
+        by_y, by_z = (1 - slow) * shift, slow * shift
+        return self.with_numbers(
+            y0=self.y0 + by_y, m_f=m_f + by_y, z0=z0 + by_z, m_s=self.m_s + by_z
+        )
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        smiles = surface.at_the_money()
+        rho = float(np.clip(5 * np.median(smiles.skew * np.sqrt(smiles.maturity)), -0.5, 0.5))
+        nu = 0.4
+        z0, m_s = np.log(smiles.vol[[0, -1]]) - [nu**2 / 2, 3 * nu**2 / 2]
+        return cls(0.0, z0, 20.0, 1.0, 0.0, m_s, nu, nu, rho1=rho, rho2=rho, rho12=0.0)
+
+    def _effective_vol(self, m_f: Real, z: Real) -> jax.Array:
+        vol = self._terms().vol_at
+        return safe_sqrt(normal_average(lambda x: vol(m_f + self.nu_f * jnp.asarray(x), z) ** 2))
+
+    def _terms(self) -> TwoFactors:
+        speed = jnp.array([self.alpha, self.delta])
+        return TwoFactors(
+            start=jnp.array([self.y0, self.z0]),
+            level=jnp.array([self.m_f, self.m_s]),
+            speed=speed,
+            diffusion=jnp.array([self.nu_f, self.nu_s]) * safe_sqrt(2 * speed),
+            leverage=jnp.array([self.rho1, self.rho2]),
+            correlation=self.rho1 * self.rho2 + self.rho12 * safe_sqrt(1 - self.rho1**2),
+            vol=self.vol,
+            premiums=(self.premium_f, self.premium_s),
+        )
+
+
+def _require_elementwise(name: str, function: OfFactors) -> None:
+    factor = jax.ShapeDtypeStruct((3,), jnp.result_type(float))
+    wanted = f"{name} must be an elementwise JAX function of (y, z)"
+    if not callable(function):
+        raise ValueError(f"{wanted}, got {function!r}")
+    try:
+        result = jax.eval_shape(function, factor, factor)
+    except TypeError as error:  # JAX's errors for NumPy calls and `if` on a tracer are among them
+        raise ValueError(f"{wanted}: {error}") from error
+    if getattr(result, "shape", None) not in ((), factor.shape):
+        raise ValueError(f"{wanted}, but arrays of shape (3,) gave {result}")

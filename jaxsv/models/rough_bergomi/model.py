@@ -1,0 +1,160 @@
+"""The rough Bergomi model."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.dynamics import Dynamics, Noise, Step
+from jaxsv.fields import Real, as_count, parameter
+from jaxsv.market import Curve
+from jaxsv.models.base import Model
+from jaxsv.models.heston import Heston
+from jaxsv.models.rough_bergomi.markov_lift import Lift
+from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
+from jaxsv.schemes.base import Scheme
+from jaxsv.surface import Surface
+
+_GUESSED_NODES = 6
+# A forward variance read off a surface is at least this share of the mean variance so far.
+_LEAST_SHARE = 0.05
+
+
+class RoughBergomi(Model):
+    """dS = (r − q)S dt + √v S dW and v(t) = ξ₀(t) exp(ηY(t) − η²t^(2H)/2), with d⟨W, B⟩ = ρ dt.
+
+    Here Y(t) = √(2H) ∫₀ᵗ (t − s)^(H − 1/2) dB(s), whose variance is t^(2H).
+
+    Attributes:
+        forward_variance: ξ₀(t), the mean of v(t). A number, or a `Curve` in which each value holds
+            from the time before it up to its own, and the last also beyond.
+        eta: η, the volatility of the variance.
+        hurst: H. At 1/2, Y is a Brownian motion.
+        rho: ρ, the correlation of the variance with the spot.
+
+    >>> model = sv.RoughBergomi(forward_variance=0.235**2, eta=1.9, hurst=0.07, rho=-0.9)
+    >>> call = sv.price(model, sv.European(1.0, 0.25), sv.Market(1.0))
+    >>> print(f"{sv.implied_vol(call.value, forward=1.0, strike=1.0, maturity=0.25):.2f}")
+    0.21
+    """
+
+    forward_variance: Real | Curve = parameter(0.0)
+    eta: Real = parameter(0.0)
+    hurst: Real = parameter(0.0, 0.5, strict=True)
+    rho: Real = parameter(-1.0, 1.0)
+
+    curve_fields: ClassVar[tuple[str, ...]] = ("forward_variance",)
+
+    def _forward_variances(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The mean of ξ₀ over each step, and its value at each time."""
+        curve = self.forward_variance
+        if not isinstance(curve, Curve):
+            return jnp.full(len(times) - 1, curve), jnp.full(len(times), curve)
+        ends, values = jnp.asarray(curve.times), jnp.asarray(curve.values)
+        starts = jnp.append(0.0, ends[:-1])
+        node = jnp.searchsorted(ends[:-1], times, method="compare_all")
+        total = jnp.cumsum(values * (ends - starts))[node] - values[node] * (ends[node] - times)
+        within = node[1:] == node[:-1]
+        across = safe_divide(jnp.diff(total), jnp.diff(times))
+        return jnp.where(within, values[node[1:]], across), values[node]
+
+    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
+        """Each step is the model's expectation given the increments of B.
+
+        Much of a rough Y moves faster than any step. That part lowers the mean of √v, and so the
+        share of the spot's noise that the increments explain; the rest is left to the spot's own.
+        """
+        dt, eta, lift = jnp.diff(times), self.eta, Lift.of(times, self.hurst)
+        forward, instant = self._forward_variances(times)
+        # Given the increments, ∫v dt is lognormal: `push` is its log's slope in the step's normal.
+        level = safe_sqrt(forward * dt) * jnp.exp(-(eta**2) * lift.past_variance / 4)
+        push = eta * lift.own
+        # The mean of √v over the root of the mean of v, and the deviation of a step's `shock`.
+        share = jnp.exp(-(eta**2) * (lift.unseen_variance + lift.own**2) / 8)
+        spread = jnp.sqrt(mean_decay(-(push**2)))
+        loading = self.rho * jnp.minimum(share * spread, 1.0)
+
+        def step(state: Any, constants: Any, noise: Noise) -> tuple[Any, Step]:
+            (factors, last), (normal,) = state, noise.normals
+            lift, level, push, spread, loading, instant = constants
+            deviation = level * jnp.exp(eta / 2 * lift.past_mean(factors))
+            shock = normal - push / 2
+            shock *= mean_decay(-push * shock)  # the lognormal less 1, over `push`
+            variance = deviation**2 * (1 + push * shock)
+            seen = deviation * shock / spread
+            # The variance at the node is only reported, so a price never computes it.
+            end = lift.end_value(factors, normal, noise.stream.normal(0))
+            now = instant * jnp.exp(eta * end - eta**2 / 2 * lift.end_variance)
+            moved = Step(
+                variance,
+                loading * seen,
+                (1 - loading**2) * variance,
+                driver=deviation * _martingale_shock(push, normal),
+            )
+            return (lift.advance(factors, normal), jnp.where(lift.is_live, now, last)), moved
+
+        return Dynamics(
+            noises=1,
+            initial=(jnp.zeros(lift.factors), instant[0]),
+            constants=(lift, level, push, spread, loading, instant[1:]),
+            step=step,
+            variance=lambda state: state[1],
+            mean_variance=forward * dt,
+        )
+
+    def bump_vol(self, bump: jax.Array) -> Self:
+        """Raises √ξ₀ at every time."""
+        return self._with_roots_raised(bump, "forward_variance")
+
+    @classmethod
+    def forward_variance_of(cls, surface: Surface, nodes: int | None = None) -> Curve:
+        """The forward variance curve that a surface's smiles imply.
+
+        An expiry's variance swap is the mean of its implied variance over a standard normal d₂.
+        Smiles are taken as flat beyond their quotes, so narrow ones give too little.
+
+        Args:
+            surface: The quotes.
+            nodes: The most nodes, at expiries about even in the root of time. By default all.
+
+        >>> surface = sv.Surface.from_vols(100, [1.0, 2.0], [0.2, 0.3], sv.Market(100))
+        >>> sv.RoughBergomi.forward_variance_of(surface).values.round(4)
+        array([0.04, 0.14])
+        """
+        times = np.unique(surface.maturity)
+        if nodes is not None and as_count("nodes", nodes) < len(times):
+            roots = np.sqrt(times)
+            targets = np.linspace(roots[-1], roots[0], int(nodes))
+            times = times[np.unique(np.abs(roots - targets[:, None]).argmin(axis=1))]
+        total, values = 0.0, []
+        for time, length in zip(times, np.diff(times, prepend=0.0), strict=True):
+            swap = _variance_swap(surface, time)
+            values.append(max((swap * time - total) / length, _LEAST_SHARE * swap))
+            total += values[-1] * length
+        return Curve(times, values)
+
+    @classmethod
+    def guess(cls, surface: Surface) -> Self:
+        curve = cls.forward_variance_of(surface, _GUESSED_NODES)
+        return cls(curve, eta=1.8, hurst=0.15, rho=Heston.guess(surface).rho)
+
+
+def _variance_swap(surface: Surface, expiry: float) -> float:
+    quotes = np.asarray(surface.maturity) == expiry
+    vol = np.asarray(surface.vol)[quotes]
+    moneyness = np.log(np.asarray(surface.strike) / np.asarray(surface.forward))[quotes]
+    deviation = vol * math.sqrt(expiry)
+    distance = moneyness / deviation + deviation / 2
+    order, normals = np.argsort(distance), np.linspace(-6, 6, 601)
+    variances = np.interp(normals, distance[order], vol[order] ** 2)
+    return float(np.average(variances, weights=np.exp(-(normals**2) / 2)))
+
+
+def _martingale_shock(push: jax.Array, normal: jax.Array) -> jax.Array:
+    """An N that gives exp(−uN − u²I/2) a mean of 1 up to u⁴, where log I has deviation `push`."""
+    second, third = push / 2 - push**3 / 24, push**2 / 8
+    hermite = normal + second * (normal**2 - 1) + third * normal * (normal**2 - 3)
+    return hermite * lax.rsqrt(1 + 2 * second**2 + 6 * third**2)

@@ -1,0 +1,1 @@
+"""Compiling a function, and keeping the result."""

@@ -1,0 +1,1 @@
+"""Rules that tell JAX how to differentiate, loop and fuse."""
