@@ -1,0 +1,3 @@
+"""Times, which the library measures in years."""
+
+DAYS_A_YEAR = 365.0
