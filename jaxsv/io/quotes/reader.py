@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxsv.io.quotes.chain.cleaning import clean
-from jaxsv.io.quotes.chain.quoting import settle_quoting
+from jaxsv.io.quotes.chain.quoting import infer_quote_types
 from jaxsv.io.quotes.chain.values import read_chain
 from jaxsv.io.quotes.layout.search import find_quotes
 from jaxsv.io.quotes.layout.sheets import file_name, read_sheets
@@ -90,6 +90,6 @@ def read_surface(
     )
     document = find_quotes(read_sheets(source, request), request)
     chain = read_chain(document, file_name(source), request)
-    settle_quoting(chain, document.table, request)
+    infer_quote_types(chain, document.table, request)
     with jax.enable_x64(True):
         return clean(chain, document.table, request)

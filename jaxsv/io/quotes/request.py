@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxsv.fields import Domain, as_real, require_option
 from jaxsv.market import Curve
+from jaxsv.times import DAYS_A_YEAR as DAYS_A_YEAR
 
-DAYS_A_YEAR = 365.0
+# In its last week an option has little vega, so a tick of its price is a large error in its vol.
 MIN_DAYS = 7
 UNITS = {
     "maturity": ("years", "months", "weeks", "days"),
@@ -74,7 +75,8 @@ class Request:
         require_option("decimal", self.decimal, (None, ".", ","))
 
     def _require_number(self, name: str, domain: Domain, hint: str = "") -> None:
-        if (value := getattr(self, name)) is not None:
+        value = getattr(self, name)
+        if value is not None:
             value = as_real(name, value)
             if np.ndim(value):
                 raise ValueError(f"{name} must be one number, got {value}")

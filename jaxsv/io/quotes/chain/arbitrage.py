@@ -3,16 +3,23 @@
 import numpy as np
 from scipy.special import ndtr
 
-# A mid with no spread is given this much room either way, as a share of its vol.
+# Every quote is given at least this much room either way, as a share of its vol. With less,
+# rounded or slightly stale mids would be dropped; with more, bad quotes would stay.
 _ROOM = 0.03
+# A round drops only the worst quote of a neighbourhood. This bounds the work on a hopeless file.
 _ROUNDS = 25
+# Two neighbours on each side: the quotes that can share a butterfly with the one in the middle.
+_NEIGHBOURS = 2
+_WINDOW = 2 * _NEIGHBOURS + 1
+# Above the rounding of a price on a forward of 1, and far below any tick.
+_ROUNDING = 1e-12
 
 
 def _call(moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
     """Black's call on a forward of 1. In NumPy, since the shapes change with every file."""
-    deviation = np.maximum(vol * np.sqrt(maturity), 1e-12)
-    upper = deviation / 2 - np.log(moneyness) / deviation
-    return ndtr(upper) - moneyness * ndtr(upper - deviation)
+    deviation = np.maximum(vol * np.sqrt(maturity), _ROUNDING)
+    d1 = deviation / 2 - np.log(moneyness) / deviation
+    return ndtr(d1) - moneyness * ndtr(d1 - deviation)
 
 
 def violations(
@@ -24,15 +31,16 @@ def violations(
     one whose vol lies furthest from the line through its neighbours takes the blame.
     """
     low = _call(moneyness, maturity, np.fmin(bid, vol * (1 - _ROOM)))
-    high = _call(moneyness, maturity, np.fmax(ask, vol * (1 + _ROOM))) + 1e-12
+    high = _call(moneyness, maturity, np.fmax(ask, vol * (1 + _ROOM))) + _ROUNDING
     kept = np.arange(len(vol))
     for _ in range(_ROUNDS):
         involved = _involved(moneyness[kept], maturity[kept], low[kept], high[kept])
         if not involved.any():
             break
-        blame = np.where(involved, _oddness(moneyness[kept], maturity[kept], vol[kept]), -1.0)
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(blame, 2, constant_values=-1), 5)
-        kept = kept[~(involved & (around.argmax(axis=1) == 2))]
+        blame = np.where(involved, _outlier_score(moneyness[kept], maturity[kept], vol[kept]), -1.0)
+        padded = np.pad(blame, _NEIGHBOURS, constant_values=-1)
+        around = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW)
+        kept = kept[~(involved & (around.argmax(axis=1) == _NEIGHBOURS))]
     return ~np.isin(np.arange(len(vol)), kept)
 
 
@@ -51,14 +59,14 @@ def _involved(
     return involved
 
 
-def _oddness(strike: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
+def _outlier_score(strike: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
     """The median distance of each log vol from the lines through pairs of its neighbours."""
     index = np.arange(len(vol))
     first = np.searchsorted(maturity, maturity, side="left")
     last = np.searchsorted(maturity, maturity, side="right") - 1
-    start = np.clip(index - 2, first, np.maximum(last - 4, first))
-    window = np.minimum(start[:, None] + np.arange(5), last[:, None])
-    left, right = (window[:, side] for side in np.triu_indices(5, 1))
+    start = np.clip(index - _NEIGHBOURS, first, np.maximum(last - (_WINDOW - 1), first))
+    window = np.minimum(start[:, None] + np.arange(_WINDOW), last[:, None])
+    left, right = (window[:, side] for side in np.triu_indices(_WINDOW, 1))
     usable = (left != right) & (left != index[:, None]) & (right != index[:, None])
     level = np.log(vol)
     slope = (level[right] - level[left]) / np.where(usable, strike[right] - strike[left], 1.0)

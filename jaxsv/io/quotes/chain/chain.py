@@ -47,12 +47,12 @@ class Chain:
         edges = [0, *(np.flatnonzero(np.diff(self["maturity"])) + 1), self.size]
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
-    def typical(self, role: str) -> np.ndarray:
+    def median_by_expiry(self, role: str) -> np.ndarray:
         """The median of a role within each maturity, NaN where it has none."""
         values = self[role]
         return np.array([median(values[expiry]) for expiry in self.expiries()])
 
-    def spread_out(self, by_expiry: np.ndarray) -> np.ndarray:
+    def per_quote(self, by_expiry: np.ndarray) -> np.ndarray:
         """A value for each maturity, repeated for its quotes."""
         return np.repeat(by_expiry, [expiry.stop - expiry.start for expiry in self.expiries()])
 

@@ -1,23 +1,38 @@
 """From every quote in a file to one sound implied vol for each strike and expiry."""
 
-import jax
 import numpy as np
 
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io.quotes.chain.arbitrage import violations
 from jaxsv.io.quotes.chain.chain import Chain, median
-from jaxsv.io.quotes.chain.curves import settle_market
-from jaxsv.io.quotes.chain.quoting import pairs, settle_price_unit
+from jaxsv.io.quotes.chain.curves import infer_market
+from jaxsv.io.quotes.chain.quoting import convert_price_unit, pairs
 from jaxsv.io.quotes.layout.table import Table
-from jaxsv.io.quotes.request import DAYS_A_YEAR, Request, option
+from jaxsv.io.quotes.request import Request, option
 from jaxsv.surface import Surface
+from jaxsv.times import DAYS_A_YEAR
 
 # Vendors write vols outside these bounds where their own solver failed.
-_PLAUSIBLE_VOLS = 0.005, 10.0
+_LOWEST_VOL, _HIGHEST_VOL = 0.005, 10.0
 # Without bounds from the caller, an exchange's chain is cut at this many deviations at the money.
 # A file with few strikes an expiry was cut by its author.
 _WING, _FEW_STRIKES = 6.0, 30
-_BATCH = 4096
+# The vol at the money is the median of this many, the fewest that outvote one bad quote.
+_CENTRAL_QUOTES = 3
+# A better source is passed over only if it has at most this share of the fullest one's quotes.
+# The share is low because far strikes often have a last trade and no bid.
+_NEARLY_EMPTY = 0.2
+# Pairs for each price, at most a half. Parity needs only the few that lie near the money.
+_ENOUGH_PAIRS = 0.05
+# Duplicates that differ by more than rounding would, in log, on more than a stray share of the
+# rows, suggest two chains in one file. This decides only a note.
+_DIFFERENT_LEVEL, _MANY_DUPLICATES = 0.02, 0.2
+# Spreads are compared to this many decimals, so that equal ones tie despite binary rounding.
+_SPREAD_DECIMALS = 10
+# The log moneyness within which vega is large enough to compare our vols with the vendor's.
+_NEAR_THE_MONEY = 0.05
+# Keeps a strike that lies on a bound, however strike over forward is rounded.
+_ROUNDING = 1e-12
 
 _Source = tuple[str, ...]
 _TWO_PRICES, _TWO_VOLS = ("bid", "ask"), ("bid_vol", "ask_vol")
@@ -25,8 +40,8 @@ _TWO_PRICES, _TWO_VOLS = ("bid", "ask"), ("bid_vol", "ask_vol")
 
 def clean(chain: Chain, table: Table, request: Request) -> Surface:
     prices = _first_filled(chain, [_TWO_PRICES, ("mid",), ("last",), ("ask",), ("bid",)])
-    chain["price"] = _middle(chain, prices)
-    settle_price_unit(chain, request)
+    chain["price"] = _mid(chain, prices)
+    convert_price_unit(chain, request)
     source = _choose_source(chain, prices, request)
     headings = " and ".join(dict.fromkeys(repr(table[role].heading) for role in source))
     request.note(
@@ -37,7 +52,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     chain["paired"] = np.isin(np.arange(chain.size), pairs(chain, np.ones(chain.size)))
     _drop_unquoted(chain, source)
     _drop_duplicates(chain, request)
-    market = settle_market(chain, request)
+    market = infer_market(chain, request)
     _keep_maturities(chain, request)
     if source == prices:
         _keep_out_of_the_money(chain, float(market.spot))
@@ -50,9 +65,8 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     chain.drop(_repeats(chain, "maturity", "strike"), "duplicate")
     _keep_strikes(chain, request)
     moneyness = chain["strike"] / chain["forward"]
-    chain.drop(
-        violations(moneyness, *(chain[c] for c in ("maturity", "vol", "bid", "ask"))), "arbitrage"
-    )
+    arbitrage = violations(moneyness, chain["maturity"], chain["vol"], chain["bid"], chain["ask"])
+    chain.drop(arbitrage, "arbitrage")
     two_sided = len(source) == 2
     return Surface(
         chain["strike"],
@@ -66,7 +80,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     )
 
 
-def _middle(chain: Chain, source: _Source) -> np.ndarray:
+def _mid(chain: Chain, source: _Source) -> np.ndarray:
     """The mid of a bid and an ask, or a lone quote; NaN where it is absent, zero or crossed."""
     if not source:
         return np.full(chain.size, np.nan)
@@ -76,8 +90,10 @@ def _middle(chain: Chain, source: _Source) -> np.ndarray:
 
 def _first_filled(chain: Chain, sources: list[_Source]) -> _Source:
     """The first source, in order of merit, that is not nearly empty beside another."""
-    counts = [np.isfinite(_middle(chain, source)).sum() for source in sources]
-    return next((s for s, n in zip(sources, counts, strict=True) if n > 0.2 * max(counts)), ())
+    counts = [np.isfinite(_mid(chain, source)).sum() for source in sources]
+    return next(
+        (s for s, n in zip(sources, counts, strict=True) if n > _NEARLY_EMPTY * max(counts)), ()
+    )
 
 
 def _choose_source(chain: Chain, prices: _Source, request: Request) -> _Source:
@@ -87,13 +103,14 @@ def _choose_source(chain: Chain, prices: _Source, request: Request) -> _Source:
         raise ValueError("the file has strikes, but no price or vol above zero beside them")
     if request.quotes == "vols" or not prices or not chain.has("sign"):
         return vols or prices
-    has_pairs = len(pairs(chain, chain["price"])[0]) >= 0.05 * np.isfinite(chain["price"]).sum()
+    paired_calls, _ = pairs(chain, chain["price"])
+    has_pairs = len(paired_calls) >= _ENOUGH_PAIRS * np.isfinite(chain["price"]).sum()
     is_live = prices == _TWO_PRICES or (prices == ("mid",) and vols != _TWO_VOLS)
     return prices if request.quotes or not vols or (is_live and has_pairs) else vols
 
 
 def _drop_unquoted(chain: Chain, source: _Source) -> None:
-    chain["quote"] = _middle(chain, source)
+    chain["quote"] = _mid(chain, source)
     if len(source) == 2:
         chain["low"], chain["high"] = chain[source[0]], chain[source[1]]
         chain.drop(~(chain["high"] > 0), "no quote")
@@ -112,13 +129,13 @@ def _drop_duplicates(chain: Chain, request: Request) -> None:
         # Morning and evening settlement share a date but not a smile: keep the fuller series.
         series = chain["series"]
         fullest = [np.bincount(series[expiry]).argmax() for expiry in chain.expiries()]
-        chain.drop(series != chain.spread_out(np.array(fullest)), "duplicate")
-    spread = np.nan_to_num(chain["high"] - chain["low"]).round(10)
+        chain.drop(series != chain.per_quote(np.array(fullest)), "duplicate")
+    spread = np.nan_to_num(chain["high"] - chain["low"]).round(_SPREAD_DECIMALS)
     later_first = -np.arange(chain.size)
     chain.take(np.lexsort((later_first, spread, chain["strike"], chain["sign"], chain["maturity"])))
     repeated = _repeats(chain, "maturity", "sign", "strike")
-    differs = repeated[1:] & (np.abs(np.diff(np.log(chain["quote"]))) > 0.02)
-    if differs.sum() > 0.2 * chain.size:
+    differs = repeated[1:] & (np.abs(np.diff(np.log(chain["quote"]))) > _DIFFERENT_LEVEL)
+    if differs.sum() > _MANY_DUPLICATES * chain.size:
         request.note(
             "Many options are quoted more than once, at different levels: the tightest, then the "
             "last, was kept. Does the file mix dates, underlyings, or calls and puts?"
@@ -150,14 +167,16 @@ def _keep_out_of_the_money(chain: Chain, spot: float) -> None:
 def _imply_vols(chain: Chain, request: Request) -> None:
     intrinsic = np.maximum(chain["sign"] * (chain["forward"] - chain["strike"]), 0)
     moneyness = chain["strike"] / chain["forward"]
-    theirs = chain["vol"]
+    call_strike = np.maximum(moneyness, 1 / moneyness)
+    vendor_vol = chain["vol"]
     for role, price in (("vol", "quote"), ("bid", "low"), ("ask", "high")):
         # By parity and symmetry, any time value is that of a call at or above the forward.
         value = chain[price] / chain["discount"] - intrinsic
         scaled = value / np.minimum(chain["forward"], chain["strike"])
-        chain[role] = _call_vols(scaled, np.maximum(moneyness, 1 / moneyness), chain["maturity"])
-    near = np.abs(np.log(moneyness)) < 0.05
-    gap = median((chain["vol"] - np.where(theirs > _PLAUSIBLE_VOLS[0], theirs, np.nan))[near])
+        vols = implied_vol(scaled, forward=1.0, strike=call_strike, maturity=chain["maturity"])
+        chain[role] = np.asarray(vols)
+    near = np.abs(np.log(moneyness)) < _NEAR_THE_MONEY
+    gap = median((chain["vol"] - np.where(vendor_vol > _LOWEST_VOL, vendor_vol, np.nan))[near])
     if np.isfinite(gap):
         request.note(
             f"Near the money, the vols lie {100 * gap:+.2f} vol points from the file's own."
@@ -170,47 +189,32 @@ def _imply_vols(chain: Chain, request: Request) -> None:
             f"rates and the unit of the prices, or give {option('quotes', 'vols')} if they are vols"
         )
     chain.drop(unpriced, "arbitrage")
-    chain["bid"], chain["ask"] = (
-        np.minimum(chain["bid"], chain["vol"]),
-        np.maximum(chain["ask"], chain["vol"]),
-    )
+    chain["bid"] = np.minimum(chain["bid"], chain["vol"])
+    chain["ask"] = np.maximum(chain["ask"], chain["vol"])
     _drop_implausible(chain)
 
 
 def _drop_implausible(chain: Chain) -> None:
-    low, high = _PLAUSIBLE_VOLS
-    chain.drop((chain["vol"] < low) | (chain["vol"] > high), "implausible vol", "check the units")
-
-
-@jax.jit
-def _batch_vols(price: jax.Array, strike: jax.Array, maturity: jax.Array) -> jax.Array:
-    return implied_vol(price=price, forward=1.0, strike=strike, maturity=maturity, kind="call")
-
-
-def _call_vols(price: np.ndarray, strike: np.ndarray, maturity: np.ndarray) -> np.ndarray:
-    """Implied vols on a forward of 1, in batches of one size so that all files share a program."""
-    if np.isnan(price).all():
-        return price
-    padding = (0, -len(price) % _BATCH)
-    columns = (
-        np.pad(c, padding, mode="edge").reshape(-1, _BATCH) for c in (price, strike, maturity)
-    )
-    return np.concatenate(list(map(np.asarray, map(_batch_vols, *columns))))[: len(price)]
+    implausible = (chain["vol"] < _LOWEST_VOL) | (chain["vol"] > _HIGHEST_VOL)
+    chain.drop(implausible, "implausible vol", "check the units")
 
 
 def _keep_strikes(chain: Chain, request: Request) -> None:
     moneyness = chain["strike"] / chain["forward"]
     if request.moneyness is not None:
         low, high = request.moneyness
-        outside = (moneyness < low * (1 - 1e-12)) | (moneyness > high * (1 + 1e-12))
+        outside = (moneyness < low * (1 - _ROUNDING)) | (moneyness > high * (1 + _ROUNDING))
         chain.drop(outside, "outside the moneyness range", "it bounds strike over forward")
         return
     if max(expiry.stop - expiry.start for expiry in chain.expiries()) <= _FEW_STRIKES:
         return
     distance, vol = np.abs(np.log(moneyness)), chain["vol"]
-    central = [np.median(vol[e][np.argsort(distance[e])[:3]]) for e in chain.expiries()]
-    deviation = chain.spread_out(np.array(central)) * np.sqrt(chain["maturity"])
-    if np.any(far := distance > _WING * deviation):
+    central = [
+        np.median(vol[e][np.argsort(distance[e])[:_CENTRAL_QUOTES]]) for e in chain.expiries()
+    ]
+    deviation = chain.per_quote(np.array(central)) * np.sqrt(chain["maturity"])
+    far = distance > _WING * deviation
+    if far.any():
         request.note(
             f"Strikes beyond {_WING:g} standard deviations are left out; "
             f"{option('moneyness', 'LO HI')} sets other bounds."

@@ -6,14 +6,22 @@ import numpy as np
 
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.layout.search import Document
-from jaxsv.io.quotes.layout.table import Column
-from jaxsv.io.quotes.request import DAYS_A_YEAR, Request, option
+from jaxsv.io.quotes.layout.table import FIRST_CELLS, LONG_SAMPLE, Column
+from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import YEARS_IN, each, number, numbers, tenor
-from jaxsv.io.quotes.text.dates import Calendar, find_date, iso, weekday, without_time
+from jaxsv.io.quotes.text.dates import DateParser, find_date, iso, weekday, without_time
 from jaxsv.io.quotes.text.headings import meaning
+from jaxsv.times import DAYS_A_YEAR
 
+# Tenors run to 30 years, so a larger count is in another unit.
 _MOST_YEARS = 31
+# Whole numbers up to this are years. From 6 on they are as likely to be months.
+_MOST_WHOLE_YEARS = 5
+# The market's convention for trading days in a year.
 _BUSINESS_DAYS = 252
+# A column of years may have this share of blanks before the dates beside it are the better source.
+_MOST_BLANKS = 0.2
+_FRIDAY = 4
 
 
 def read_maturities(chain: Chain, document: Document, name: str, request: Request) -> None:
@@ -23,10 +31,10 @@ def read_maturities(chain: Chain, document: Document, name: str, request: Reques
         table[role] = table[role]._replace(cells=list(map(without_time, table[role].cells)))
     dated = [table[role].cells for role in ("expiry", "section", "date") if role in table]
     written = [facts[role] for role in ("date", "day", "expiry") if role in facts]
-    calendar = Calendar([*(cell for cells in dated for cell in cells), *written], request)
-    today = math.nan if request.date is None else calendar.given("date", request.date)
+    parser = DateParser([*(cell for cells in dated for cell in cells), *written], request)
+    today = math.nan if request.date is None else parser.given("date", request.date)
     if "date" in table and (len(set(table["date"].cells)) > 1 or "maturity" not in table):
-        today = _pick_day(chain, calendar.days(table["date"].cells), today, request)
+        today = _pick_day(chain, parser.days(table["date"].cells), today, request)
 
     if "maturity" in table:
         # A count of days may be rounded, or of business days; only years are better than dates.
@@ -37,19 +45,21 @@ def read_maturities(chain: Chain, document: Document, name: str, request: Reques
             return
         del table["maturity"]
         if "date" in table and not today > 0:
-            today = np.fmax.reduce(calendar.days(table["date"].cells))
-    expiry = _expiries(document, calendar, name, chain.size, request)
+            today = np.fmax.reduce(parser.days(table["date"].cells))
+    expiry = _expiries(document, parser, name, chain.size, request)
     if not today > 0:
-        today = _stated_day(document, calendar, expiry, request)
+        today = _stated_day(document, parser, expiry, request)
     request.note(f"Maturities are calendar days from {iso(today)}, over 365.")
     chain["maturity"] = (expiry - today) / DAYS_A_YEAR
 
 
 def _is_in_years(column: Column, request: Request) -> bool:
     unit = request.units.get("maturity") or meaning(column.heading).unit
-    counts = np.array([number(cell) for cell in column.cells[:: 1 + len(column.cells) // 200]])
+    counts = np.array(
+        [number(cell) for cell in column.cells[:: 1 + len(column.cells) // LONG_SAMPLE]]
+    )
     if unit is not None or not np.all(counts < _MOST_YEARS):
-        return unit == "years" and np.isnan(counts).mean() < 0.2
+        return unit == "years" and np.isnan(counts).mean() < _MOST_BLANKS
     return bool(np.any(counts % 1))
 
 
@@ -68,27 +78,27 @@ def _pick_day(chain: Chain, days: np.ndarray, today: float, request: Request) ->
 
 
 def _expiries(
-    document: Document, calendar: Calendar, name: str, size: int, request: Request
+    document: Document, parser: DateParser, name: str, size: int, request: Request
 ) -> np.ndarray:
     table = document.table
     if "expiry" in table:
         # Rows may abbreviate, as "Mar 17", the date that the title over them gives in full.
-        in_full = any(find_date(str(cell)) for cell in table["expiry"].cells[:50])
-        return calendar.days(
+        in_full = any(find_date(str(cell)) for cell in table["expiry"].cells[:FIRST_CELLS])
+        return parser.days(
             table["expiry" if in_full or "section" not in table else "section"].cells
         )
     if request.expiry is not None:
-        return np.full(size, calendar.given("expiry", request.expiry))
+        return np.full(size, parser.given("expiry", request.expiry))
     if "section" in table:
-        return calendar.days(table["section"].cells)
+        return parser.days(table["section"].cells)
     if "traded" in table and request.date is not None:
-        days = calendar.days(table["traded"].cells)
-        if median(days) > calendar.given("date", request.date):
+        days = parser.days(table["traded"].cells)
+        if median(days) > parser.given("date", request.date):
             request.note(f"{table['traded'].heading!r} lies ahead, so it is taken as the expiry.")
             return days
     if find_date(name) and request.date is not None:
-        day = calendar.day(name)
-        if day > calendar.given("date", request.date):
+        day = parser.day(name)
+        if day > parser.given("date", request.date):
             request.note(f"The expiry, {iso(day)}, is from the name of the file.")
             return np.full(size, day)
     raise ValueError(
@@ -98,12 +108,12 @@ def _expiries(
 
 
 def _stated_day(
-    document: Document, calendar: Calendar, expiry: np.ndarray, request: Request
+    document: Document, parser: DateParser, expiry: np.ndarray, request: Request
 ) -> float:
     stated = document.facts.get("date", document.facts.get("day"))
-    day = math.nan if stated is None else calendar.day(stated)
+    day = math.nan if stated is None else parser.day(stated)
     if "date" not in document.facts and "traded" in document.table:
-        latest = np.fmax.reduce(calendar.days(document.table["traded"].cells))
+        latest = np.fmax.reduce(parser.days(document.table["traded"].cells))
         if latest > 0 and not day >= latest - 1:  # no trade comes after the quotes
             request.note(
                 "The file has no quote date, so that of its latest trade was taken; "
@@ -115,7 +125,7 @@ def _stated_day(
             "the file has expiry dates but no quote date: "
             f"give it with {option('date', 'YYYY-MM-DD')}"
         )
-    friday = day - (weekday(day) - 4)
+    friday = day - (weekday(day) - _FRIDAY)
     # A weekend download that still lists Friday's expiry holds Friday's closing quotes.
     if friday < day and friday in expiry:
         request.note(f"The file is dated {iso(day)}, a weekend, and holds Friday's quotes.")
@@ -144,8 +154,9 @@ def _years(column: Column, decimal: str | None, request: Request) -> np.ndarray:
 
 def _guess_unit(counts: np.ndarray, heading: str) -> str:
     whole = bool(np.all(counts == np.round(counts)))
-    if counts[-1] <= (5 if whole else _MOST_YEARS):
+    if counts[-1] <= (_MOST_WHOLE_YEARS if whole else _MOST_YEARS):
         return "years"
+    # Monthly tenors start within a year, and go by quarters after the first six.
     like_months = whole and counts[0] <= 12 and np.all((counts <= 6) | (counts % 3 == 0))
     if counts[-1] > _MOST_YEARS and not like_months:
         return "days"

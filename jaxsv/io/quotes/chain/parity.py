@@ -4,14 +4,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+# More pairs lengthen the line, but reach stale quotes, and the repeated median costs their square.
 _MOST_PAIRS = 60
-# How far a rate is expected to lie from zero, and one expiry's from that of the others.
-_RATE_SPREAD = 0.05
-_TERM_SPREAD = 0.005
-# How far the spreads may bias a discount factor.
-_TILT = 0.001
+# Prior deviations: of a rate from zero, and of one expiry's rate from that of the others.
+_RATE_DEVIATION = 0.05
+_TERM_DEVIATION = 0.005
+# The spreads may bias a discount factor by the lesser of this much and this many standard errors,
+# so that exact prices still give an exact rate.
+_MAX_BIAS, _MAX_BIAS_ERRORS = 0.001, 4
+# An error estimated from few pairs is widened by this over the degrees of freedom, in the manner
+# of Student's t. More would discard the rates of sparse expiries.
+_SMALL_SAMPLE = 8
+# The biweight's cut-off, in deviations, at which it is 95 % efficient for normal errors.
 _TUKEY = 4.685
+# 1/Φ⁻¹(3/4), which turns a median absolute residual into a normal's deviation.
 _MAD_TO_DEVIATION = 1.4826
+# Floors that keep the weights finite where the prices fit parity exactly.
+_LEAST_SCALE, _LEAST_VARIANCE = 1e-9, 1e-18
+# Rounds of reweighting. Both fits start from medians, which are already close.
+_LINE_ROUNDS, _MEAN_ROUNDS = 5, 3
+# A line through fewer pairs leaves no residual to judge it by.
+_FEWEST_PAIRS = 3
+# The usual price increments, and the part of one that binary rounding may leave over.
+_TICK_SIZES, _TICK_TOLERANCE = (0.5, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001), 1e-6
+# A larger rate is taken for a failed fit, at the price of missing one in a hyperinflation.
+_LARGEST_RATE = 0.5
+# The usual three deviations, beyond which a rate is an outlier.
+_OUTLIER_DEVIATIONS = 3
 
 
 class Pairs(NamedTuple):
@@ -37,40 +56,42 @@ class Pairs(NamedTuple):
 def _weights(residual: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Tukey's biweight over the squared width, so that an outlier counts for nothing."""
     size = np.abs(residual) / width
-    scale = max(_TUKEY * _MAD_TO_DEVIATION * float(np.median(size)), 1e-9)
+    scale = max(_TUKEY * _MAD_TO_DEVIATION * float(np.median(size)), _LEAST_SCALE)
     return np.maximum(1 - (size / scale) ** 2, 0) ** 2 / width**2
 
 
 def _discount(pairs: Pairs) -> tuple[float, float]:
     """Minus the slope of a robust line, and its standard error."""
     strike, gap, width = pairs
-    if len(strike) < 3:
+    if len(strike) < _FEWEST_PAIRS:
         return np.nan, np.inf
     strike = strike - strike.mean()
     others = ~np.eye(len(strike), dtype=bool)
     slopes = (gap[:, None] - gap)[others] / (strike[:, None] - strike)[others]
     slope = np.median(np.median(slopes.reshape(len(strike), -1), axis=1))  # Siegel's start
     level = np.median(gap - slope * strike)
-    for _ in range(5):
+    for _ in range(_LINE_ROUNDS):
         weights = _weights(gap - level - slope * strike, width)
         centre = np.average(strike, weights=weights)
-        leverage = weights @ (strike - centre) ** 2
-        if np.count_nonzero(weights) < 3:
+        sum_of_squares = weights @ (strike - centre) ** 2
+        if np.count_nonzero(weights) < _FEWEST_PAIRS:
             return np.nan, np.inf
-        slope = weights @ ((strike - centre) * gap) / leverage
+        slope = weights @ ((strike - centre) * gap) / sum_of_squares
         level = np.average(gap - slope * strike, weights=weights)
     freedom = np.count_nonzero(weights) - 2
     variance = weights @ (gap - level - slope * strike) ** 2 / freedom
     # Rounded prices can fall on a line by chance, and spreads that widen in the money tilt it.
-    error = np.sqrt(max(variance, _tick(gap) ** 2 / 6 * weights.mean()) / leverage)
-    return -slope, error * (1 + 8 / freedom) + min(4 * error, _TILT)
+    rounding = _tick_size(gap) ** 2 / 6  # two prices, each with a variance of tick²/12
+    error = np.sqrt(max(variance, rounding * weights.mean()) / sum_of_squares)
+    return -slope, error * (1 + _SMALL_SAMPLE / freedom) + min(_MAX_BIAS_ERRORS * error, _MAX_BIAS)
 
 
-def _tick(prices: np.ndarray) -> float:
+def _tick_size(prices: np.ndarray) -> float:
     """The coarsest usual step of which all the prices are multiples, or zero."""
-    steps = np.array([0.5, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001])
+    steps = np.array(_TICK_SIZES)
     counts = prices[:, None] / steps
-    return float(np.max(steps * np.all(np.abs(counts - np.rint(counts)) < 1e-6, axis=0)))
+    divides = np.all(np.abs(counts - np.rint(counts)) < _TICK_TOLERANCE, axis=0)
+    return float(np.max(steps * divides))
 
 
 def fit_rates(expiries: list[Pairs], maturity: np.ndarray) -> np.ndarray:
@@ -81,21 +102,23 @@ def fit_rates(expiries: list[Pairs], maturity: np.ndarray) -> np.ndarray:
     """
     discount, error = np.array([_discount(pairs) for pairs in expiries]).T
     with np.errstate(all="ignore"):
-        rate, variance = -np.log(discount) / maturity, (error / discount / maturity) ** 2 + 1e-18
-    shown = np.abs(rate) < 0.5
+        rate = -np.log(discount) / maturity
+        variance = (error / discount / maturity) ** 2 + _LEAST_VARIANCE
+    shown = np.abs(rate) < _LARGEST_RATE
     if not shown.any():
         return np.full(len(maturity), np.nan)
-    own = np.where(shown, 1 / variance, 0.0)
+    precision = np.where(shown, 1 / variance, 0.0)
     rate = np.where(shown, rate, 0.0)
-    weights = np.where(shown, 1 / (variance + _TERM_SPREAD**2), 0.0)
+    weights = np.where(shown, 1 / (variance + _TERM_DEVIATION**2), 0.0)
     order = np.argsort(rate)
     common = rate[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
-    common *= own.sum() / (own.sum() + _RATE_SPREAD**-2)
-    sharp = shown & (variance < (_TERM_SPREAD / 2) ** 2)
+    common *= precision.sum() / (precision.sum() + _RATE_DEVIATION**-2)
+    sharp = shown & (variance < (_TERM_DEVIATION / 2) ** 2)
     prior = np.interp(maturity, maturity[sharp], rate[sharp]) if sharp.any() else common
     # Stale quotes can agree on a wrong slope, which then lies many errors from the rest.
-    own = np.where(sharp | ((rate - prior) ** 2 < 9 * (variance + _TERM_SPREAD**2)), own, 0.0)
-    return (own * rate + prior / _TERM_SPREAD**2) / (own + _TERM_SPREAD**-2)
+    agrees = (rate - prior) ** 2 < _OUTLIER_DEVIATIONS**2 * (variance + _TERM_DEVIATION**2)
+    precision = np.where(sharp | agrees, precision, 0.0)
+    return (precision * rate + prior / _TERM_DEVIATION**2) / (precision + _TERM_DEVIATION**-2)
 
 
 def fit_forward(pairs: Pairs, discount: float) -> float:
@@ -104,6 +127,6 @@ def fit_forward(pairs: Pairs, discount: float) -> float:
         return np.nan
     implied = pairs.strike + pairs.gap / discount
     forward = np.median(implied)
-    for _ in range(3):
+    for _ in range(_MEAN_ROUNDS):
         forward = np.average(implied, weights=_weights(implied - forward, pairs.width))
     return float(forward) if forward > 0 else np.nan

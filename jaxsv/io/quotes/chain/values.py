@@ -8,7 +8,7 @@ import numpy as np
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.maturities import read_maturities
 from jaxsv.io.quotes.layout.search import Document
-from jaxsv.io.quotes.layout.table import Column, height
+from jaxsv.io.quotes.layout.table import FIRST_CELLS, Column, height
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import each, number, numbers, sign, text
 from jaxsv.io.quotes.text.headings import MARKET, QUOTES, VOLS, meaning
@@ -19,6 +19,29 @@ _LARGEST_DECIMAL = {"vol": 3.0, "rate": 0.25, "dividend": 0.25}
 _SERIES = re.compile(r"(?<=\w{3})(?:W|PM|P|Q|\d)$")
 _SHOWN = ("strike", "expiry", "maturity", "date", "forward", "rate")
 
+# From this share of that bound a value could be either: the heading decides, and a note says so.
+_DOUBTFUL_SHARE = 0.4
+# A larger number beside "rate" or "dividend" in a title is no rate, even in percent.
+_LARGEST_TITLE_RATE = 30
+# No option runs this many years, so the unit or the century is wrong.
+_LONGEST_MATURITY = 100
+# One name on this share of the rows is the underlying, and the rest are strays such as footers.
+_MAIN_UNDERLYING = 0.95
+# With fewer rows to a name, the names are those of contracts and not of underlyings.
+_ROWS_AN_UNDERLYING = 3
+# An unlabelled price is believed to be the spot only within this factor of the strikes' range.
+_SPOT_MARGIN = 1.25
+# A known spot within this factor of their range shows that the numbers are strikes.
+_STRIKE_MARGIN = 1.5
+# A median strike within a factor of two of a thousand spots is in thousandths.
+_LOWEST_THOUSANDTHS, _HIGHEST_THOUSANDTHS = 500, 2000
+# A log moneyness or a median ratio above these would be 20 or 5 forwards, so it is in percent.
+_LARGEST_LOG, _LARGEST_RATIO = 3, 5
+# Unlabelled numbers are moneyness only within these multiples of the money: a generous grid.
+_LOWEST_MONEYNESS, _HIGHEST_MONEYNESS = 0.1, 4
+# Keeps exp from overflowing on numbers that were wrongly declared to be logs.
+_LOG_LIMIT = 50
+
 
 def read_chain(document: Document, name: str, request: Request) -> Chain:
     """The quotes of one underlying on one day, sorted, each with a strike and a maturity."""
@@ -28,7 +51,7 @@ def read_chain(document: Document, name: str, request: Request) -> Chain:
         if role in table:
             chain[role] = numbers(table[role].cells, document.decimal, table[role].heading)
     for role in ("rate", "dividend"):
-        if role not in table and abs(_fact(document, role)) < 30:
+        if role not in table and abs(_fact(document, role)) < _LARGEST_TITLE_RATE:
             table[role] = Column("a title row", [document.facts[role]])
             chain[role] = np.full(chain.size, _fact(document, role))
     chain["row"] = np.arange(chain.size)
@@ -39,7 +62,8 @@ def read_chain(document: Document, name: str, request: Request) -> Chain:
         if chain.has(role) and getattr(request, role, None) is None:
             unit = "vol" if role in VOLS else role
             chain[role] = chain[role] * percent_scale(chain[role], table[role], unit, request)
-            if unit != "vol" and (typical := median(np.abs(chain[role]))) > 1:
+            typical = median(np.abs(chain[role]))
+            if unit != "vol" and typical > 1:
                 raise ValueError(
                     f"{table[role].heading!r} cannot be a {role} of {typical:.0%} a year: "
                     f"rename the column, or give {option(role, 'VALUE')}"
@@ -56,7 +80,8 @@ def read_chain(document: Document, name: str, request: Request) -> Chain:
     unknown_kind = (chain["sign"] == 0) & chain.has("sign")
     chain.drop(~(chain["strike"] > 0) | np.isnan(chain["maturity"]) | unknown_kind, "unreadable")
     chain.drop(chain["maturity"] <= 0, "expired", "is the quote date right?")
-    if (longest := chain["maturity"].max()) > 100:
+    longest = chain["maturity"].max()
+    if longest > _LONGEST_MATURITY:
         raise ValueError(
             f"a maturity of {longest:.0f} years cannot be right: "
             f"check the dates, or give {option('unit', 'maturity=days')}"
@@ -76,9 +101,11 @@ def percent_scale(values: np.ndarray, column: Column, unit: str, request: Reques
     signed = np.array([isinstance(cell, str) and "%" in cell for cell in column.cells])
     typical = median(np.abs(values[(values != 0) & ~signed]))
     said_percent = "percent" in meaning(column.heading).concepts
-    guess = typical > _LARGEST_DECIMAL[unit] * (0.4 if said_percent else 1.0)
+    guess = typical > _LARGEST_DECIMAL[unit] * (_DOUBTFUL_SHARE if said_percent else 1.0)
     in_percent = request.units[unit] == "percent" if unit in request.units else guess
-    if unit not in request.units and (in_percent or typical > 0.4 * _LARGEST_DECIMAL[unit]):
+    if unit not in request.units and (
+        in_percent or typical > _DOUBTFUL_SHARE * _LARGEST_DECIMAL[unit]
+    ):
         taken, other = ("percent", "decimal") if in_percent else ("decimals", "percent")
         request.note(
             f"{unit.capitalize()}s are taken to be in {taken}; "
@@ -101,9 +128,8 @@ def _mark_other_underlyings(chain: Chain, document: Document, request: Request) 
         return
     names = each(lambda cell: text(cell).upper().lstrip("^$._"), column.cells)
     distinct = set(names) - {""}
-    family = {
-        name: base if (base := _SERIES.sub("", name)) in distinct else name for name in distinct
-    }
+    roots = {name: _SERIES.sub("", name) for name in distinct}
+    family = {name: root if root in distinct else name for name, root in roots.items()}
     sizes = Counter(family[name] for name in names if name)
     listed = ", ".join(map(repr, sorted(sizes)[:8]))
     if request.underlying is not None:
@@ -112,9 +138,10 @@ def _mark_other_underlyings(chain: Chain, document: Document, request: Request) 
         if not kept:
             raise ValueError(f"no quote is on {request.underlying!r}: the file has {listed}")
         chain["other_underlying"] = np.array([name not in kept for name in names])
-    elif len(sizes) > 1 and (main := sizes.most_common(1)[0])[1] >= 0.95 * len(names):
-        chain["other_underlying"] = np.array([family.get(n, main[0]) != main[0] for n in names])
-    elif 1 < len(sizes) <= len(names) / 3:  # more would be the names of contracts
+    elif len(sizes) > 1 and max(sizes.values()) >= _MAIN_UNDERLYING * len(names):
+        main = max(sizes, key=lambda name: sizes[name])
+        chain["other_underlying"] = np.array([family.get(n, main) != main for n in names])
+    elif 1 < len(sizes) <= len(names) / _ROWS_AN_UNDERLYING:
         raise ValueError(
             f"the file has several underlyings ({listed}): "
             f"choose with {option('underlying', 'NAME')}"
@@ -136,7 +163,10 @@ def _read_spot(chain: Chain, document: Document, strikes: np.ndarray, request: R
         origin = f"the column {document.table['spot'].heading!r}"
     elif not spot > 0:
         spot = _fact(document, "level")
-        if strikes.size and not 0.8 * strikes.min() < spot < 1.25 * strikes.max():
+        if (
+            strikes.size
+            and not 1 / _SPOT_MARGIN * strikes.min() < spot < _SPOT_MARGIN * strikes.max()
+        ):
             return np.nan
     if spot > 0:
         request.note(f"The spot, {spot:.10g}, is from {origin}.")
@@ -150,7 +180,7 @@ def _read_strikes(chain: Chain, document: Document, request: Request) -> None:
     known = values[np.isfinite(values)]
     if not known.size:
         raise ValueError(f"there are no numbers under {column.heading!r}")
-    signed = any("%" in str(cell) for cell in column.cells[:50])
+    signed = any("%" in str(cell) for cell in column.cells[:FIRST_CELLS])
     is_relative = role == "moneyness" or signed
     spot = _read_spot(chain, document, known[: 0 if is_relative else None], request)
     if not chain.has("forward") and "forward" in document.facts and np.ptp(chain["maturity"]) == 0:
@@ -172,11 +202,10 @@ def _read_strikes(chain: Chain, document: Document, request: Request) -> None:
                 f"{option('unit', 'strike=percent')} reads them as moneyness."
             )
     else:
-        ratio = (
-            np.exp(values.clip(-50, 50))
-            if unit == "log"
-            else values / (100 if unit == "percent" else 1)
-        )
+        if unit == "log":
+            ratio = np.exp(values.clip(-_LOG_LIMIT, _LOG_LIMIT))
+        else:
+            ratio = values / (100 if unit == "percent" else 1)
         ratio = ratio + (unit != "log" and known.min() <= 0)  # −10 % lies below the money
         if not level > 0:
             spot = 100.0
@@ -196,20 +225,21 @@ def _strike_unit(values: np.ndarray, column: Column, is_relative: bool, level: f
     if "log" in meaning(column.heading).concepts:
         return "log"
     if low < 0 and (is_relative or not column.heading):
-        return "percent" if high > 3 else "ratio" if "%" in str(column.cells[0]) else "log"
+        if high > _LARGEST_LOG:
+            return "percent"
+        return "ratio" if "%" in str(column.cells[0]) else "log"
     if is_relative:
-        return "percent" if middle > 5 else "ratio"
-    if level > 0 and low / 1.5 < level < high * 1.5:
+        return "percent" if middle > _LARGEST_RATIO else "ratio"
+    if level > 0 and low / _STRIKE_MARGIN < level < high * _STRIKE_MARGIN:
         # Under no heading, round numbers about 100 are moneyness even if the spot lies near.
         return (
             "absolute" if column.heading or low <= level <= high or 100 not in values else "percent"
         )
-    if level > 0 and 500 < middle / level < 2000:
+    if level > 0 and _LOWEST_THOUSANDTHS < middle / level < _HIGHEST_THOUSANDTHS:
         return "thousandths"
     if level > 0 or not column.heading:
         for unit, centre in (("percent", 100), ("ratio", 1)):
-            if 0.1 * centre <= low < centre < high <= 4 * centre and (
-                level > 0 or centre in values
-            ):
+            lowest, highest = _LOWEST_MONEYNESS * centre, _HIGHEST_MONEYNESS * centre
+            if lowest <= low < centre < high <= highest and (level > 0 or centre in values):
                 return unit
     return "absolute"

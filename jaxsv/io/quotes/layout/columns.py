@@ -14,6 +14,17 @@ from jaxsv.io.quotes.text.symbols import is_symbol
 _SIDES = {"call": 1.0, "put": -1.0}
 _MAPPABLE = (*ROLES, "price", *(f"{side}_{role}" for side in _SIDES for role in (*QUOTES, "price")))
 
+# Shares of a column's cells that must pass a test. A majority confirms a heading and leaves room
+# for titles and footers; to overrule a heading takes nearly all; a heading that already says
+# "kind" needs only some support, and then ranks behind any better column.
+_MOST, _NEARLY_ALL, _SOME = 0.6, 0.9, 0.3
+# Positive numbers below this under a bare "Time" are years, and not a clock's or a serial's.
+_MOST_YEARS = 50
+# The `doubt` of a role that the cells suggest more than the heading, and of one with no heading.
+_FROM_CELLS, _UNHEADED = 2, 5
+# A heading this doubtful has too many other words to be trusted with the spot or a rate.
+_TOO_DOUBTFUL = 3
+
 
 def plain(heading: Cell) -> str:
     """A heading without its case, or the suffix that pandas gives to a repeated one."""
@@ -41,7 +52,7 @@ def positions(header: Sequence[Cell], wanted: str | int) -> list[int]:
     return [j for j, cell in enumerate(header) if text(cell).casefold() == text(wanted).casefold()]
 
 
-def mostly(holds: Callable[[Cell], object], cells: Sequence[Cell], share: float = 0.6) -> bool:
+def mostly(holds: Callable[[Cell], object], cells: Sequence[Cell], share: float = _MOST) -> bool:
     """Whether a test holds for most of the cells that say anything."""
     filled = [cell for cell in cells if re.search(r"\w", text(cell)) and not _is_missing(cell)]
     return bool(filled) and sum(bool(holds(cell)) for cell in filled) >= share * len(filled)
@@ -49,6 +60,10 @@ def mostly(holds: Callable[[Cell], object], cells: Sequence[Cell], share: float 
 
 def _is_missing(cell: Cell) -> bool:
     return bool(re.match(r"(?i)#|(n[/.]?a\.?|nan|nat|null|none|<na>)$", text(cell)))
+
+
+def _could_be_years(cell: Cell) -> bool:
+    return 0 < number(cell) < _MOST_YEARS
 
 
 def _is_tenor(cell: Cell) -> bool:
@@ -70,7 +85,7 @@ def confirm(said: Meaning, cells: Sequence[Cell], beside_prices: bool) -> Meanin
         return said
     if mostly(is_symbol, cells):
         return Meaning("symbol", said.sign)
-    if mostly(sign, cells, 0.9) and role != "underlying":
+    if mostly(sign, cells, _NEARLY_ALL) and role != "underlying":
         return Meaning("kind", doubt=(role != "kind") - len(set(map(sign, cells)) - {0}))
     if role == "kind":
         is_flag = mostly(
@@ -78,24 +93,25 @@ def confirm(said: Meaning, cells: Sequence[Cell], beside_prices: bool) -> Meanin
         )
         if is_flag and (said.sign or mostly(lambda cell: text(cell) in ("1", "-1"), cells, 1.0)):
             return said._replace(sign=0.0)
-        return said._replace(sign=0.0, doubt=2) if mostly(sign, cells, 0.3) else Meaning(None)
+        has_kinds = mostly(sign, cells, _SOME)
+        return said._replace(sign=0.0, doubt=_FROM_CELLS) if has_kinds else Meaning(None)
     if role in ("date", "traded"):
         if mostly(read_date, cells):
             return said
-        in_years = said.concepts == {"time"} and mostly(lambda cell: 0 < number(cell) < 50, cells)
-        return said._replace(role="maturity", doubt=2) if in_years else Meaning(None)
+        in_years = said.concepts == {"time"} and mostly(_could_be_years, cells)
+        return said._replace(role="maturity", doubt=_FROM_CELLS) if in_years else Meaning(None)
     if role == "spot" and not mostly(is_number, cells):
         is_name = said.concepts == {"underlying"} and mostly(lambda c: text(c).isalpha(), cells)
         return said._replace(role="underlying") if is_name else Meaning(None)
     if role == "vol" and beside_prices and not said.concepts & {"iv", "implied"}:
         is_volume = mostly(lambda cell: _is_count(cell) or not is_number(cell), cells, 1.0)
         return Meaning(None) if is_volume else said
-    if role in MARKET and (said.doubt >= 3 or not mostly(is_number, cells)):
+    if role in MARKET and (said.doubt >= _TOO_DOUBTFUL or not mostly(is_number, cells)):
         return Meaning(None)
     if role in (*PRICES, "strike") and mostly(lambda c: text(c).isalpha(), cells):
         return Meaning(None)
     if role is None and mostly(lambda cell: _is_tenor(cell) and not is_number(cell), cells, 1.0):
-        return Meaning("maturity", doubt=5) if not said.concepts else said
+        return Meaning("maturity", doubt=_UNHEADED) if not said.concepts else said
     return said
 
 

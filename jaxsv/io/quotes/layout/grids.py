@@ -8,7 +8,7 @@ import numpy as np
 from jaxsv.io.quotes.layout.columns import confirm, meanings, mostly
 from jaxsv.io.quotes.layout.lists import SEARCHED_ROWS
 from jaxsv.io.quotes.layout.sheets import Sheet
-from jaxsv.io.quotes.layout.table import Column, Table, column_of
+from jaxsv.io.quotes.layout.table import LONG_SAMPLE, SHORT_SAMPLE, Column, Table, column_of
 from jaxsv.io.quotes.layout.titles import Titles
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import Cell, Row, is_number, number, sign_named, text
@@ -19,13 +19,25 @@ from jaxsv.io.quotes.text.labels import is_axis, is_label, is_time, label, label
 _STRIKES, _TIMES = ("strike", "moneyness"), ("maturity", "expiry")
 _DELTA = re.compile(r"(?i)\d ?(?:delta|Δ|d ?(?:[cp]|call|put|rr|bf)\b)|\b(?:rr|bf) ?\d|\bdelta\b")
 
+# How far to look from a header for its first values, and from the end for footnotes: past a few
+# rows of units or forwards, but not into another table.
+_NEARBY_ROWS = 10
+# More rows than a grid by delta has labels.
+_DELTA_ROWS = 30
+# A grid's labels are distinct but for a slip, while a list of calls and puts has each twice.
+_DISTINCT_LABELS = 0.7
+# One axis must span this many times the other's ratio before that alone marks it as the maturities.
+_CLEARLY_WIDER = 1.5
+
 
 def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
     rows = sheet.rows
     for start in range(min(len(rows) - 1, SEARCHED_ROWS)):
         header = list(rows[start])
-        following = (row for row in rows[start + 1 : start + 10] if any(map(is_label, row)))
-        below = next((row for row in following if not _margin(row)), [])
+        following = (
+            row for row in rows[start + 1 : start + _NEARBY_ROWS] if any(map(is_label, row))
+        )
+        below = next((row for row in following if not _market_role(row)), [])
         if header and len(below) == len(header) + 1 and text(below[-1]) and is_label(header[0]):
             header.insert(0, "")  # R and aligned text leave out the corner
         across = label_columns(header)
@@ -40,12 +52,13 @@ def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
         previous = next((row for row in reversed(rows[:start]) if any(map(text, row))), [])
         if across[0] and is_label(header[0]) and sum(map(bool, map(text, previous))) > len(across):
             continue  # a row in the middle of some other table
-        if is_by_delta([header, column_of(rows[start : start + 30], 0)]):
+        if is_by_delta([header, column_of(rows[start : start + _DELTA_ROWS], 0)]):
             return None
         above = " ".join(text(cell) for row in rows[:start] for cell in row)
-        if table := _unfold(header, across, rows[start + 1 :], f"{sheet.name} {above}", request):
+        table = _unpivot(header, across, rows[start + 1 :], f"{sheet.name} {above}", request)
+        if table:
             titles.read(rows[:start], sheet.delimiter)
-            titles.read([row for row in rows[-10:] if not _holds_values(row, across)], "")
+            titles.read([row for row in rows[-_NEARBY_ROWS:] if not _holds_values(row, across)], "")
             titles.read_beside(rows[start:], header, across[-1])
             return table
     return None
@@ -62,7 +75,7 @@ def _spells_out(header: Row, below: Row, across: list[int]) -> bool:
     return has_strikes and "%" in text(header[across[0]]) and not _holds_values(below, across)
 
 
-def _margin(row: Row) -> str | None:
+def _market_role(row: Row) -> str | None:
     """The role of a row that holds forwards, rates or the like instead of vols."""
     role = meaning(row[0]).role if row and not is_label(row[0]) else None
     return role if role in MARKET else None
@@ -73,21 +86,21 @@ def _holds_values(row: Row, across: Sequence[int]) -> bool:
     return bool(filled) and any(is_label(cell) for j, cell in enumerate(row) if j not in across)
 
 
-def _unfold(
+def _unpivot(
     header: Row, across: list[int], rows: Sequence[Row], above: str, request: Request
 ) -> Table | None:
     """The grid as a list of quotes, with the columns and rows beside it spread over them."""
     body = []
-    margins = {}
+    market_rows = {}
     for row in rows:
-        if role := _margin(row):
-            margins[role] = row
+        if role := _market_role(row):
+            market_rows[role] = row
         elif _holds_values(row, across):
             if [text(row[j]) for j in across if j < len(row)] == [text(header[j]) for j in across]:
                 request.note("The sheet holds several grids; only the first was read.")
                 break
             body.append(row)
-    sample = body[:: 1 + len(body) // 60]
+    sample = body[:: 1 + len(body) // SHORT_SAMPLE]
     beside = {
         j: confirm(said, column_of(sample, j), False) if said.role != "strike" else said
         for j, said in enumerate(meanings(header, request))
@@ -96,21 +109,19 @@ def _unfold(
     down = _row_axis(beside, body)
     if down is None:
         return None
-    if len(set(column_of(body, down))) < 0.7 * len(body) and not any(
-        said.role == "date" for said in beside.values()
-    ):
+    repeats = len(set(column_of(body, down))) < _DISTINCT_LABELS * len(body)
+    if repeats and not any(said.role == "date" for said in beside.values()):
         return None  # labels that repeat belong to a list
-    side, top = (
-        [label(cell) for cell in column_of(body, down)],
-        [label(header[j]) for j in across],
-    )
+    side = [label(cell) for cell in column_of(body, down)]
+    top = [label(header[j]) for j in across]
     corner = text(header[down])
     strikes_down = _strikes_run_down(side, top, corner, beside[down], request)
 
-    def spread(cells: list[Cell]) -> list[Cell]:
+    def repeated(cells: list[Cell]) -> list[Cell]:
         return [cell for cell in cells for _ in across]
 
-    strikes, times = (spread(side), top * len(body))[:: 1 if strikes_down else -1]
+    by_row, by_column = repeated(side), top * len(body)
+    strikes, times = (by_row, by_column) if strikes_down else (by_column, by_row)
     said = {meaning(word).role: word for word in re.split(r"[\\|]|(?<=\w\w) ?/ ?", corner)}
     is_moneyness = "moneyness" in said or re.search(r"(?i)moneyness|\bK/[SF]\b", above)
     strike_heading = said.get("moneyness", said.get("strike", ""))
@@ -120,7 +131,7 @@ def _unfold(
         )
     unit = re.search(r"(?i)\b(?:days|months|years|weeks)\b", above)
     time_heading = said.get("maturity", "") if meaning(corner).unit or not unit else unit[0]
-    is_dated = mostly(read_date, times[:200])
+    is_dated = mostly(read_date, times[:LONG_SAMPLE])
     values = [row[j] if j < len(row) else "" for row in body for j in across]
     table = {
         "moneyness" if is_moneyness else "strike": Column(strike_heading, strikes),
@@ -129,10 +140,10 @@ def _unfold(
     }
     for j, column in beside.items():
         if j != down and column.role in (*MARKET, *_TIMES):
-            table.setdefault(column.role, Column(text(header[j]), spread(column_of(body, j))))
+            table.setdefault(column.role, Column(text(header[j]), repeated(column_of(body, j))))
         elif j != down and mostly(is_number, column_of(sample, j)) and j > across[0]:
             request.note(f"Column {j + 1}, headed {text(header[j])!r}, was passed over.")
-    for role, row in margins.items():
+    for role, row in market_rows.items():
         cells = [row[j] if j < len(row) else "" for j in across]
         if any(cells):
             table.setdefault(role, Column(text(row[0]), cells * len(body)))
@@ -150,7 +161,7 @@ def _row_axis(beside: dict[int, Meaning], body: list[Row]) -> int | None:
     labelled = [
         j
         for j, said in beside.items()
-        if said.role not in MARKET[1:] and mostly(is_label, column_of(body[:60], j))
+        if said.role not in MARKET[1:] and mostly(is_label, column_of(body[:SHORT_SAMPLE], j))
     ]
     named = [j for j in labelled if beside[j].role in (*_STRIKES, *_TIMES)]
     varied = [j for j in labelled if len(set(column_of(body, j))) > 1 or len(body) == 1]
@@ -171,7 +182,7 @@ def _strikes_run_down(
     if said.role in (*_STRIKES, *_TIMES) and (len(named) < 2 or said.doubt == -np.inf):
         return said.role in _STRIKES
     side_span, top_span = _span(side), _span(top)
-    if max(side_span, top_span) < 1.5 * min(side_span, top_span):
+    if max(side_span, top_span) < _CLEARLY_WIDER * min(side_span, top_span):
         raise ValueError(
             "either axis of the grid could be the strikes: say what its first column holds with "
             + option("column", "strike=1 or maturity=1")

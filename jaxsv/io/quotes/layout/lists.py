@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from jaxsv.io.quotes.layout.columns import confirm, meanings, plain, positions
 from jaxsv.io.quotes.layout.sheets import Sheet
-from jaxsv.io.quotes.layout.table import Column, Table, column_of
-from jaxsv.io.quotes.layout.titles import Titles
+from jaxsv.io.quotes.layout.table import SHORT_SAMPLE, Column, Table, column_of
+from jaxsv.io.quotes.layout.titles import SIDE_ROWS, Titles
 from jaxsv.io.quotes.request import Request
 from jaxsv.io.quotes.text.cells import Cell, Row, each, is_number, sign, sign_named, tenor, text
 from jaxsv.io.quotes.text.dates import read_date
@@ -16,8 +16,18 @@ from jaxsv.io.quotes.text.headings import PRICES, QUOTES, Meaning, meaning
 from jaxsv.io.quotes.text.labels import is_label, is_time
 from jaxsv.io.quotes.text.symbols import is_symbol
 
+# Room for any preamble above a header, without searching the whole of a file that has none.
 SEARCHED_ROWS = 100
 _SUFFIX = re.compile(r"(?: ?\d|_[xy])$")
+
+# A longer line that ends in a tenor is a sentence, and not the title of an expiry.
+_LONGEST_TENOR_TITLE = 25
+# The rows under a header in which to look for option symbols, past any units or blank lines.
+_SYMBOL_ROWS = 5
+# So few rows may share a price by chance.
+_FEW_ROWS = 5
+# The `doubt` of a constant "price" as the spot, which ranks it behind a column that is named so.
+_CONSTANT_PRICE = 3
 
 
 def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
@@ -38,7 +48,7 @@ def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
             named = [
                 j for j, cell in enumerate(header) if meaning(cell).role in (*QUOTES, "strike")
             ]
-            titles.read_beside([header, *body[:20]], header, max(named, default=len(header)))
+            titles.read_beside([header, *body[:SIDE_ROWS]], header, max(named, default=len(header)))
             timing = "maturity" if tenor(expiries[-1]) > 0 else "section"
             for table in _sides(header, banner, body, request):
                 for role, cells in ((timing, expiries), ("kind", kinds)):
@@ -70,7 +80,8 @@ class _Section:
         if "date" in stated.facts:
             self.titles.facts.setdefault("date", stated.facts["date"])
         for line in map(_line, rows):
-            if tenor(term := re.sub(r"^\D*", "", line)) > 0 and len(line) < 25:
+            term = re.sub(r"^\D*", "", line)
+            if tenor(term) > 0 and len(line) < _LONGEST_TENOR_TITLE:
                 stated.facts.setdefault("expiry", term)
         return stated.facts
 
@@ -110,8 +121,8 @@ def _header(rows: Sequence[Row], index: int) -> list[Cell]:
     if any(map(sign, above)):  # "Strike" merged over both rows, beside "Calls" over "Bid", "Ask"
         return [cell if text(cell) else upper for cell, upper in zip(row, above, strict=False)]
     if any(map(sign, row)) and sum(meaning(cell).role in QUOTES for cell in above) >= 2:
-        spread = _carried_on(above)
-        return [f"{upper} {cell}".strip() for cell, upper in zip(row, spread, strict=False)]
+        merged = _forward_filled(above)
+        return [f"{upper} {cell}".strip() for cell, upper in zip(row, merged, strict=False)]
     return row
 
 
@@ -128,7 +139,7 @@ def _is_header(rows: Sequence[Row], index: int, request: Request) -> bool:
         return False
     if not roles.isdisjoint(("strike", "moneyness")):
         return True
-    below = [row for row in rows[index + 1 : index + 6] if any(map(is_symbol, row))]
+    below = [row for row in rows[index + 1 : index + 1 + _SYMBOL_ROWS] if any(map(is_symbol, row))]
     named = sum(bool(text(cell)) and not any(map(str.isdigit, text(cell))) for cell in header)
     return bool(below) and named >= 0.5 * sum(bool(text(cell)) for cell in below[0])
 
@@ -175,14 +186,15 @@ def _body(
 def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[Table]:
     """One table, or one for the calls and one for the puts."""
     said = meanings(header, request)
-    sample = body[:: len(body) // 60 | 1]  # an odd stride, since calls and puts may alternate
+    sample = body[:: len(body) // SHORT_SAMPLE | 1]  # odd, since calls and puts may alternate
     priced = any(m.role in PRICES for m in said)
     said = [confirm(m, column_of(sample, j), priced) for j, m in enumerate(said)]
     for j, m in enumerate(said):
         # A price that is the same in every row is the underlying's, or a placeholder.
         is_guess = m.role in ("mid", "last") and m.doubt > -math.inf
-        if is_guess and len(sample) > 5 and len(set(column_of(sample, j))) == 1:
-            said[j] = Meaning("spot", doubt=3) if m.concepts == {"price"} else Meaning(None)
+        if is_guess and len(sample) > _FEW_ROWS and len(set(column_of(sample, j))) == 1:
+            is_spot = m.concepts == {"price"}
+            said[j] = Meaning("spot", doubt=_CONSTANT_PRICE) if is_spot else Meaning(None)
     said = _pair_up(header, banner, said, request)
     signs = {m.sign for m in said if m.role in QUOTES}
     if 0.0 in signs and len(signs) < 3:
@@ -205,7 +217,7 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
         for role in {"expiry", "maturity"} & set(table):
             heading, cells = table[role]
             if cells.count("") >= len(cells) / 2:
-                table[role] = Column(heading, _carried_on(cells))
+                table[role] = Column(heading, _forward_filled(cells))
         if not table.keys().isdisjoint(("strike", "moneyness", "symbol")):
             tables.append(table)
     return tables
@@ -250,7 +262,7 @@ def _date_as_expiry(table: Table) -> None:
             table["expiry"] = table.pop("date")
 
 
-def _carried_on(cells: Row) -> list[Cell]:
+def _forward_filled(cells: Row) -> list[Cell]:
     """Each blank filled with the value before it, as merged cells mean."""
     filled = list(cells)
     for index in range(1, len(filled)):

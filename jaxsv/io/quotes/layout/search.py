@@ -14,6 +14,11 @@ from jaxsv.io.quotes.text.cells import Cell, decimal_mark, is_number, text
 from jaxsv.io.quotes.text.headings import meaning
 from jaxsv.io.quotes.text.symbols import read_symbol
 
+# A sheet with fewer rows and no quotes may be a cover that states the spot or the date.
+_COVER_ROWS = 30
+# The cells of each column that vote on the file's decimal mark. One that shows it is enough.
+_DECIMAL_SAMPLE = 100
+
 
 class Document(NamedTuple):
     """The quotes of a file, the facts in its titles, and its decimal mark where that is known."""
@@ -29,7 +34,7 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
     used = []
     for sheet in sheets:
         if found := read_list(sheet, titles, request):
-            tables += map(_open_symbols, found)
+            tables += map(_expand_symbols, found)
             used.append(sheet)
     for sheet in sheets if not tables else ():
         if grid := read_grid(sheet, titles, request):
@@ -38,7 +43,7 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
     if not tables:
         raise ValueError(_why_not(sheets, request))
     for sheet in sheets:
-        if sheet not in used and len(sheet.rows) < 30:
+        if sheet not in used and len(sheet.rows) < _COVER_ROWS:
             titles.read(sheet.rows, "")
     if len(sheets) > 1:
         names = ", ".join(repr(sheet.name) for sheet in used)
@@ -47,7 +52,7 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
     return Document(table, titles.facts, request.decimal or _decimal(table, used[0].delimiter))
 
 
-def _open_symbols(table: Table) -> Table:
+def _expand_symbols(table: Table) -> Table:
     """Add what the option symbols say, where no column says it."""
     if "symbol" in table:
         heading, cells = table.pop("symbol")
@@ -61,7 +66,7 @@ def _open_symbols(table: Table) -> Table:
 
 
 def _decimal(table: Table, delimiter: str) -> str | None:
-    sample = (c.cells[:: 1 + len(c.cells) // 100] for c in table.values())
+    sample = (c.cells[:: 1 + len(c.cells) // _DECIMAL_SAMPLE] for c in table.values())
     proven = decimal_mark(itertools.chain.from_iterable(sample))
     return proven or (None if delimiter in (";", "\t") else ".")
 

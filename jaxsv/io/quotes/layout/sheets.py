@@ -19,6 +19,7 @@ from jaxsv.io.files import read_bounded, require_size
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import Cell, Row
 
+# Every cell becomes a Python object, so these bound the memory that a wrong file can take.
 MAX_BYTES = 200 * 2**20
 MAX_ROWS = 2_000_000
 
@@ -29,7 +30,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLE = 2**16
+# The characters that show the encoding, and the lines that show the delimiter: enough to get
+# well past any titles.
+_SAMPLE, _SAMPLE_LINES = 2**16, 200
+# In UTF-16, Latin text has a zero in every other byte, which is half of all, and none between.
+_MANY_ZEROS, _FEW_ZEROS = 0.4, 0.02
+# Text has next to no control characters, and random bytes have about 10 %.
+_MOST_CONTROLS = 0.02
+# Wrapped headings join a few lines. More than this are rows that an unclosed quote has swallowed.
+_MOST_JOINED_LINES = 100
+# A rarer delimiter wins with this share of the best count, since commas and spaces also occur
+# inside cells.
+_ENOUGH_LINES = 0.5
 
 
 class Sheet(NamedTuple):
@@ -82,7 +94,7 @@ def _marked_encoding(content: bytes) -> str | None:
             return encoding
     head = content[:_SAMPLE]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+    if max(even, odd) > _MANY_ZEROS * len(head) and min(even, odd) < _FEW_ZEROS * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -93,7 +105,8 @@ def _from_text(text: str) -> Sheet:
     head = text.lstrip()[:_SAMPLE]
     if not head:
         raise ValueError("the file is empty")
-    if len(re.findall(r"[\x00-\x08\x0e-\x1f]", head)) > 0.02 * len(head) or head[:4] == "%PDF":
+    controls = re.findall(r"[\x00-\x08\x0e-\x1f]", head)
+    if len(controls) > _MOST_CONTROLS * len(head) or head[:4] == "%PDF":
         raise ValueError("the file is binary, not a table in text or a workbook")
     if re.match(r'(?i)<(?:[!?]|html|head|body|table|div)|\{\s*"|\[\s*\{', head):
         raise ValueError("the file is HTML, XML or JSON, not a table: save it as CSV or xlsx")
@@ -101,7 +114,7 @@ def _from_text(text: str) -> Sheet:
     if declared := re.match(r'"?sep=(.)"?.*\n', text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = _delimiter(head.split("\n")[:200])
+        delimiter = _delimiter(head.split("\n")[:_SAMPLE_LINES])
     try:
         return Sheet("", _split(text.split("\n"), delimiter), delimiter)
     except csv.Error as error:
@@ -117,7 +130,7 @@ def _split(lines: list[str], delimiter: str) -> list[Any]:
     ended = (line + "\n" for line in lines)
     # Tuples, which the garbage collector soon stops visiting: lists take twice as long.
     rows = list(map(tuple, csv.reader(ended, delimiter=delimiter, skipinitialspace=True)))
-    if len(lines) - len(rows) > 100:  # an unclosed quote has swallowed rows
+    if len(lines) - len(rows) > _MOST_JOINED_LINES:
         return [[cell.strip('"') for cell in line.split(delimiter)] for line in lines]
     return rows
 
@@ -132,14 +145,13 @@ def _delimiter(lines: list[str]) -> str:
         except csv.Error:
             continue
         agreeing[candidate] = max(widths.values(), default=0)
-    if re.search(r"\S {2,}\S", "".join(lines[-3:])) and agreeing.get("  ", 0) > agreeing.get(
-        " ", 0
-    ):
+    is_aligned = re.search(r"\S {2,}\S", "".join(lines[-3:]))
+    if is_aligned and agreeing.get("  ", 0) > agreeing.get(" ", 0):
         del agreeing[" "]  # aligned columns whose headings hold spaces
     if agreeing.get("|", 0) < agreeing.get(",", 0):
         agreeing.pop("|", None)  # bars inside symbols, which the header lacks
     most = max(agreeing.values(), default=0)
-    return next((name for name, count in agreeing.items() if count >= 0.5 * most), ",")
+    return next((name for name, count in agreeing.items() if count >= _ENOUGH_LINES * most), ",")
 
 
 def _from_workbook(content: bytes, wanted: str | None) -> list[Sheet]:

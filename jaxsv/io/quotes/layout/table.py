@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 from jaxsv.io.quotes.text.cells import Cell
 
+# Guesses read a sample, so that their cost does not grow with the file. A style of writing shows
+# in a column's first cells, a role in a few dozen rows, and a share of the cells in a few hundred.
+FIRST_CELLS, SHORT_SAMPLE, LONG_SAMPLE = 50, 60, 200
+
 
 class Column(NamedTuple):
     heading: str

@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxsv.io.quotes.request import DAYS_A_YEAR, option
+from jaxsv.io.quotes.request import option
+from jaxsv.times import DAYS_A_YEAR
 
 # Text, or a number that a workbook or a DataFrame has already typed.
 Cell: TypeAlias = str | float
@@ -34,6 +35,11 @@ _TENOR_UNITS = {
 _YEARS_IN_WORD = {w: YEARS_IN[unit] for unit, words in _TENOR_UNITS.items() for w in words.split()}
 _SIGNS = dict.fromkeys(["c", "call", "calls", "ce", "ca", "kauf", "achat", "compra"], 1.0)
 _SIGNS |= dict.fromkeys(["p", "put", "puts", "pe", "pa", "verkauf", "vente", "venta"], -1.0)
+
+# The cells that vote on a column's decimal mark. It is a large sample, since few may show it.
+_DECIMAL_SAMPLE = 500
+# No price is this large, and Interactive Brokers writes the largest float for a missing value.
+_LARGEST_NUMBER = 1e15
 
 
 def text(cell: Cell) -> str:
@@ -81,7 +87,8 @@ def number(cell: Cell, decimal: str | None = None) -> float:
     """The number in a cell, or NaN. With no decimal mark given, a point is tried first."""
     if not isinstance(cell, str):
         return cell
-    if (digits := _digits(cell)) is None:
+    digits = _digits(cell)
+    if digits is None:
         return math.nan
     value = _read(digits, decimal or ".")
     if math.isnan(value) and decimal is None:
@@ -97,7 +104,8 @@ def decimal_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark that most cells prove, or None if all could be read either way."""
     votes: Counter[str] = Counter()
     for cell in cells:
-        if isinstance(cell, str) and (digits := _digits(cell)):
+        digits = _digits(cell) if isinstance(cell, str) else None
+        if digits:
             readable = [mark for mark in ".," if not math.isnan(_read(digits, mark))]
             if len(readable) == 1:
                 votes[readable[0]] += 1
@@ -106,7 +114,7 @@ def decimal_mark(cells: Iterable[Cell]) -> str | None:
 
 def numbers(cells: Sequence[Cell], decimal: str | None, heading: str) -> np.ndarray:
     """A column of numbers. Its own cells settle its decimal mark if they can; else `decimal`."""
-    sample = cells[:: max(1, len(cells) // 500)]
+    sample = cells[:: max(1, len(cells) // _DECIMAL_SAMPLE)]
     decimal = decimal_mark(sample) or decimal
     if decimal is None:
         for cell in sample:
@@ -127,8 +135,7 @@ def numbers(cells: Sequence[Cell], decimal: str | None, heading: str) -> np.ndar
             return spelled_out(cell)
 
     values = np.fromiter(map(parse, cells), float, len(cells))
-    # Interactive Brokers writes the largest float for a missing value.
-    return np.where(np.abs(values) < 1e15, values, np.nan)
+    return np.where(np.abs(values) < _LARGEST_NUMBER, values, np.nan)
 
 
 def tenor(cell: Cell) -> float:

@@ -55,6 +55,14 @@ _TIME_OF_DAY = re.compile(r"(?<=\d)[ T]\d\d?:[-+:.\dZ]+(?: [A-Z]+)*$")
 _EXCEL_ZERO = datetime.date(1899, 12, 30).toordinal()
 _UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
 
+# Two digits mean a year from 1980 to 2079, which holds both old histories and long expiries.
+_CENTURY_PIVOT = 80
+# A bare number is a date only between these years. The span is narrow enough that at most one of
+# Excel's days and Unix time in its four units fits.
+_FIRST_YEAR, _LAST_YEAR = 1980, 2100
+# Longer than any title, and a bound on the time that the patterns take.
+_LONGEST_LINE = 500
+
 
 class Reading(NamedTuple):
     """The day that some text means if days come first and if months do; NaN where it cannot."""
@@ -66,7 +74,7 @@ class Reading(NamedTuple):
 
 def ordinal(year: str | int, month: str | int, day: str | int) -> float:
     year = int(year)
-    year += 0 if year > 99 else 2000 if year < 80 else 1900
+    year += 0 if year > 99 else 2000 if year < _CENTURY_PIVOT else 1900
     try:
         return datetime.date(
             year, MONTHS.get(str(month).lower()) or int(month), int(day)
@@ -96,11 +104,13 @@ def without_time(cell: Cell) -> Cell:
 
 def find_date(line: str) -> Reading | None:
     """The first whole date in a line of text."""
-    line = folded(line[:500]).lower()
+    line = folded(line[:_LONGEST_LINE]).lower()
     found = []
     for pattern in _FULL:
-        if (match := pattern.search(line)) and (day := ordinal(*match.group("y", "m", "d"))) > 0:
-            found.append((match.start(), Reading(day, day)))
+        if match := pattern.search(line):
+            day = ordinal(match["y"], match["m"], match["d"])
+            if day > 0:
+                found.append((match.start(), Reading(day, day)))
     if match := _NUMERIC.search(line):
         first, mark, second, year = match.groups()
         day_first, month_first = ordinal(year, second, first), ordinal(year, first, second)
@@ -120,17 +130,17 @@ def read_date(cell: Cell, *, serial: bool = True) -> Reading | None:
         count = float(written)
         days = [count // per_day + _UNIX_ZERO for per_day in 86400 * 1000.0 ** np.arange(4)]
         for day in [count // 1 + _EXCEL_ZERO, *days]:
-            if ordinal(1980, 1, 1) < day < ordinal(2100, 1, 1):
+            if ordinal(_FIRST_YEAR, 1, 1) < day < ordinal(_LAST_YEAR, 1, 1):
                 return Reading(day, day)
     for pattern in _MONTH_ONLY:
-        if (match := pattern.fullmatch(written)) and (
-            day := third_friday(match["y"], match["m"])
-        ) > 0:
-            return Reading(day, day, month_only=True)
+        if match := pattern.fullmatch(written):
+            day = third_friday(match["y"], match["m"])
+            if day > 0:
+                return Reading(day, day, month_only=True)
     return None
 
 
-class Calendar:
+class DateParser:
     """Reads the dates of one file, all in the one order of day and month that they allow."""
 
     def __init__(self, cells: Iterable[Cell], request: Request) -> None:
@@ -160,7 +170,8 @@ class Calendar:
             )
         order = "day" if self.dayfirst else "month"
         self.request.note(f"Dates are read with the {order} first.")
-        if math.isnan(day := reading.day_first if self.dayfirst else reading.month_first):
+        day = reading.day_first if self.dayfirst else reading.month_first
+        if math.isnan(day):
             raise ValueError(f"the date {cell!r} cannot be read with the {order} first")
         return day
 
@@ -173,4 +184,4 @@ class Calendar:
         if reading is None:
             raise ValueError(f"{name} must be a date such as 2024-03-15, got {value!r}")
         # The order of the file's dates says nothing of how the caller writes.
-        return Calendar([], self.request).day(str(value))
+        return DateParser([], self.request).day(str(value))

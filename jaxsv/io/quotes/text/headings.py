@@ -71,6 +71,11 @@ _JOINABLE = sorted((word for word in _CONCEPTS if len(word) > 1), key=len, rever
 _UNITS = ("years", "days", "months", "weeks")
 _UNIT_LETTERS = {unit[0]: unit for unit in _UNITS}
 
+# Longer than any real heading or compound word. Splitting one is recursive, so it needs a bound.
+_LONGEST_HEADING, _LONGEST_COMPOUND = 80, 30
+# A vendor's prefix and suffix add a few unknown words. With more, the cell is a sentence.
+_MOST_UNKNOWN_WORDS = 3
+
 
 class Meaning(NamedTuple):
     """A heading's role, the kind of option it speaks of, and all the concepts in it.
@@ -88,18 +93,19 @@ class Meaning(NamedTuple):
         return next((unit for unit in _UNITS if unit in self.concepts), None)
 
 
-def _unglue(word: str) -> list[str] | None:
+def _split_compound(word: str) -> list[str] | None:
     """The known words that were run together to make this one."""
     if word in _CONCEPTS and len(word) > 1:
         return [word]
-    for known in _JOINABLE if len(word) < 30 else ():
-        if word.startswith(known) and (rest := _unglue(word[len(known) :])):
+    for known in _JOINABLE if len(word) < _LONGEST_COMPOUND else ():
+        rest = _split_compound(word[len(known) :]) if word.startswith(known) else None
+        if rest:
             return [known, *rest]
     return None
 
 
 def words(heading: Cell) -> list[str]:
-    written = folded(heading)[:80].replace("%", " pct ").replace("σ", " sigma ")
+    written = folded(heading)[:_LONGEST_HEADING].replace("%", " pct ").replace("σ", " sigma ")
     written = re.sub(r"(?i)\bk ?/ ?([sf])0?\b", r"moneyness \1", written)
     found = []
     for run in re.findall(r"[A-Za-z]+", written):
@@ -107,8 +113,10 @@ def words(heading: Cell) -> list[str]:
         if run.lower() in _CONCEPTS:
             parts = [run]
         for part in map(str.lower, parts):
-            sided = part[0] in "cp" and part[1:4] in ("bid", "ask", "mid") and _unglue(part[1:])
-            found += [part[0], *sided] if sided else _unglue(part) or [part]
+            sided = (
+                part[0] in "cp" and part[1:4] in ("bid", "ask", "mid") and _split_compound(part[1:])
+            )
+            found += [part[0], *sided] if sided else _split_compound(part) or [part]
     return found
 
 
@@ -119,7 +127,7 @@ def meaning(heading: Cell) -> Meaning:
     if "expiry" in concepts and found[-1] in _UNIT_LETTERS:
         concepts |= {_UNIT_LETTERS[found.pop()]}
     unknown = sum(word not in _CONCEPTS for word in found)
-    if "other" in concepts or unknown > 3:
+    if "other" in concepts or unknown > _MOST_UNKNOWN_WORDS:
         return Meaning(None)
     role, doubt = _role(concepts, unknown)
     if found == ["x"]:
@@ -129,6 +137,8 @@ def meaning(heading: Cell) -> Meaning:
 
 
 def _role(concepts: frozenset[str], unknown: int) -> tuple[str | None, float]:
+    """The role and its doubt. An unknown word adds 1, so fractions only rank near synonyms."""
+
     def has(*names: str) -> bool:
         return not concepts.isdisjoint(names)
 

@@ -12,6 +12,9 @@ from jaxsv.io.quotes.text.headings import meaning
 _WORD = "(?:strike|iv|vol|sigma|mny|moneyness)"
 _AFFIX = re.compile(rf"(?i)^(?:[ktmx]|{_WORD})[ =_:]*(?=[-+]?\d)|(?<=\w|%)[ _]{_WORD}$")
 
+# A longer cell is a sentence that mentions a date, and no label.
+_LONGEST_DATE = 30
+
 
 def label(cell: Cell) -> Cell:
     """A label without the word around it, as in "K=90" or "iv_30d"."""
@@ -21,7 +24,9 @@ def label(cell: Cell) -> Cell:
 def is_time(cell: Cell) -> bool:
     if is_number(cell) and not re.fullmatch(r"\d{8}", text(cell)):
         return False
-    return tenor(cell) >= 0 or (len(text(cell)) < 30 and read_date(cell, serial=False) is not None)
+    if tenor(cell) >= 0:
+        return True
+    return len(text(cell)) < _LONGEST_DATE and read_date(cell, serial=False) is not None
 
 
 def is_label(cell: Cell) -> bool:

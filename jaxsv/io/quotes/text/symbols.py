@@ -27,6 +27,9 @@ _SPELLED = [
 # month may be open.
 Terms = tuple[str, str, str, float]
 
+# Longer than any symbol, and a bound on the time that the patterns take.
+_LONGEST_SYMBOL = 80
+
 
 @functools.lru_cache(maxsize=4096)
 def _compact_date(date: str) -> str:
@@ -37,7 +40,11 @@ def _compact_date(date: str) -> str:
 def read_symbol(cell: Cell) -> Terms:
     """The terms in a cell; blank ones where it holds no symbol."""
     written = str(cell)
-    if match := _OCC.fullmatch(written) or _OCC.fullmatch(written := text(cell).upper()[:80]):
+    match = _OCC.fullmatch(written)  # the usual case, which needs no tidying
+    if not match:
+        written = text(cell).upper()[:_LONGEST_SYMBOL]
+        match = _OCC.fullmatch(written)
+    if match:
         root, date, kind, strike = match.groups()
         return root, _compact_date(date), kind, int(strike) / 1000
     if match := _CBOE.search(written):
