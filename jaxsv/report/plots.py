@@ -6,15 +6,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsv.calibration.fit import Fit
-from jaxsv.io.quotes.request import DAYS_A_YEAR
 from jaxsv.report.summary import at_the_money, expiries
+from jaxsv.times import DAYS_A_YEAR
 
 if TYPE_CHECKING:
     from jaxsv.report.canvas import Canvas
 
 _MARKET, _BAND, _MODEL = "#1f4e79", "#a9c8e6", "#d1495b"
-_WIDTH = 10.0
+_WIDTH = 10.0  # inches, about the width of the page
 _DAY_TICKS = np.array([1, 2, 7, 14, 30, 60, 91, 182, 365, 730, 1825, 3650, 10950])
+
+# A round number of days just outside the data still gets its tick, within this factor.
+_TICK_MARGIN = 1.1
+# From this many points a smile's or a map's markers would overlap, so they are drawn smaller.
+_CROWDED_SMILE, _CROWDED_MAP = 40, 1000
+# The colours span this percentile of the errors, so that an outlier does not wash out the rest,
+# and at least this many vol points, so that an exact fit does not show its rounding as a pattern.
+_COLOUR_PERCENTILE, _LEAST_COLOUR_RANGE = 98, 0.01
+# A loss that falls by more than this factor would look flat at its end on a linear axis.
+_LOG_SCALE_FROM = 30
 
 
 def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple["Canvas", list[Any]]:
@@ -36,9 +46,10 @@ def _moneyness(fit: Fit) -> np.ndarray:
 
 
 def _mark_days(axis: Any, days: np.ndarray) -> None:
-    time_steps = _DAY_TICKS[(days.min() / 1.1 <= _DAY_TICKS) & (days.max() * 1.1 >= _DAY_TICKS)]
-    time_steps = time_steps if len(time_steps) > 1 else np.unique(np.rint([days.min(), days.max()]))
-    axis.set_ticks(time_steps, [f"{time_step:.0f}" for time_step in time_steps])
+    low, high = days.min() / _TICK_MARGIN, days.max() * _TICK_MARGIN
+    ticks = _DAY_TICKS[(low <= _DAY_TICKS) & (high >= _DAY_TICKS)]
+    ticks = ticks if len(ticks) > 1 else np.unique(np.rint([days.min(), days.max()]))
+    axis.set_ticks(ticks, [f"{tick:.0f}" for tick in ticks])
     axis.set_ticks([], minor=True)
     axis.set_label_text("days to expiry")
 
@@ -53,15 +64,17 @@ def smiles(fit: Fit, most: int = 12) -> "Canvas":
     surface, moneyness, every = fit.surface, _moneyness(fit), expiries(fit.surface)
     count = min(max(most, 1), len(every))
     shown = [every[index] for index in np.linspace(0, len(every) - 1, count).round().astype(int)]
-    columns = min(count, 3 if count in (5, 6, 9) else 4)
+    columns = min(count, 3 if count in (5, 6, 9) else 4)  # whichever fills the rows better
     rows = math.ceil(count / columns)
     figure, panels = _figure(0.8 + 2.2 * rows, rows, columns)
     for panel, (maturity, index) in zip(panels, shown, strict=False):
-        x, vol, fitted = moneyness[index], surface.vol[index], np.asarray(fit.vols)[index]
+        x = moneyness[index]
+        vol, fitted = np.asarray(surface.vol)[index], np.asarray(fit.vols)[index]
         if surface.bid is not None:
-            band = 100 * surface.bid[index], 100 * surface.ask[index]
-            panel.fill_between(x, *band, color=_BAND, label="bid to ask")
-        panel.plot(x, 100 * vol, ".", color=_MARKET, ms=5 if len(x) < 40 else 2, label="market")
+            bid, ask = np.asarray(surface.bid)[index], np.asarray(surface.ask)[index]
+            panel.fill_between(x, 100 * bid, 100 * ask, color=_BAND, label="bid to ask")
+        size = 5 if len(x) < _CROWDED_SMILE else 2
+        panel.plot(x, 100 * vol, ".", color=_MARKET, ms=size, label="market")
         style = "-" if len(x) > 1 else "_"
         panel.plot(x, 100 * fitted, style, color=_MODEL, lw=1.3, label=type(fit.model).__name__)
         rmse = 100 * np.sqrt(np.mean((fitted - vol) ** 2))
@@ -80,9 +93,9 @@ def residuals(fit: Fit) -> "Canvas":
     """A map of the model's vol less the market's, over moneyness and maturity."""
     errors = 100 * (np.asarray(fit.vols) - np.asarray(fit.surface.vol))
     days = np.asarray(fit.surface.maturity) * DAYS_A_YEAR
-    limit = max(float(np.nanpercentile(np.abs(errors), 98)), 0.01)
+    limit = max(float(np.nanpercentile(np.abs(errors), _COLOUR_PERCENTILE)), _LEAST_COLOUR_RANGE)
     figure, (panel,) = _figure(4.2)
-    few = len(errors) < 1000
+    few = len(errors) < _CROWDED_MAP
     dots = panel.scatter(
         _moneyness(fit),
         days,
@@ -127,7 +140,7 @@ def history(fit: Fit) -> "Canvas":
     figure, (panel,) = _figure(2.8)
     panel.plot(errors, ".-", color=_MODEL)
     panel.set(xlabel="iteration", ylabel="weighted RMSE, vol points")
-    if len(errors) and 0 < 30 * errors.min() < errors.max():
+    if len(errors) and 0 < _LOG_SCALE_FROM * errors.min() < errors.max():
         panel.set_yscale("log")
     else:
         panel.set_ylim(0, None)

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxsv.calibration.fit import Fit
 from jaxsv.fields import Real
-from jaxsv.io.quotes.request import DAYS_A_YEAR
 from jaxsv.market import Curve
+from jaxsv.methods.path_method import PathMethod
 from jaxsv.surface import Surface
+from jaxsv.times import DAYS_A_YEAR
 
 
 def printable(text: str) -> str:
@@ -80,8 +81,9 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
     surface, vols = fit.surface, np.asarray(fit.vols)
     errors = vols - np.asarray(surface.vol)
     worst = int(np.argmax(np.abs(errors)))
-    place = f"strike {surface.strike[worst]:g}, {surface.maturity[worst] * DAYS_A_YEAR:.0f} days"
-    fresh = ", on fresh paths" if hasattr(fit.method, "paths") else ""
+    strike, maturity = np.asarray(surface.strike)[worst], np.asarray(surface.maturity)[worst]
+    place = f"strike {strike:g}, {maturity * DAYS_A_YEAR:.0f} days"
+    fresh = ", on fresh paths" if isinstance(fit.method, PathMethod) else ""
     found = [
         ("Quotes", describe(surface)),
         ("Method", type(fit.method).__name__),
@@ -89,16 +91,19 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
         ("Largest error", f"{100 * errors[worst]:+.2f} vol points at {place}"),
     ]
     if surface.bid is not None:
-        inside = np.mean((surface.bid <= vols) & (vols <= surface.ask))
+        inside = np.mean((np.asarray(surface.bid) <= vols) & (vols <= np.asarray(surface.ask)))
         found.append(("Within spread", f"{inside:.0%} of the quotes"))
-    if (feller := getattr(fit.model, "feller_ratio", None)) is not None:
-        ratio = float(np.min(feller))
+    feller = getattr(fit.model, "feller_ratio", None)
+    if feller is not None:
+        ratio = float(np.asarray(feller).min())
         meaning = "stays above zero" if ratio >= 1 else "can touch zero, as is usual for an index"
         found.append(("Feller ratio", f"{ratio:.3g}: the variance {meaning}"))
     for name in fit.model.domains():
-        if isinstance(curve := getattr(fit.model, name), Curve):
+        curve = getattr(fit.model, name)
+        if isinstance(curve, Curve):
             found.append(("Curve nodes", f"{name} at {_years(curve.times)}"))
-    if (changes := getattr(fit.model, "times", None)) is not None:
+    changes = getattr(fit.model, "times", None)
+    if changes is not None:
         found.append(("Changes at", _years(changes)))
     verdict = "yes" if fit.converged else f"NO: {why_it_stopped(fit)}"
     return [*found, ("Iterations", str(fit.iterations)), ("Converged", verdict)]
