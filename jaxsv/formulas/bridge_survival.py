@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxsv.fields import Real
 from jaxsv.numerics.safe import tiny
 
-# The images serve up to this variance over the squared width, and there err by 4e-6 at most.
-# Beyond it the chance is below 3e-5.
+# This many images serve up to this variance over the squared width, and there err by less than
+# 5e-6. Beyond it the chance is below 3e-5, and is taken as zero.
 _IMAGES = 4
-_WIDEST = 2.6
+_LARGEST_VARIANCE = 2.6
 
 
 def survives_one(start: Real, end: Real, variance: Real) -> jax.Array:
@@ -44,4 +44,6 @@ def survives_two(start: Real, end: Real, width: Real, variance: Real) -> jax.Arr
         + images(falling, falling * across)
     )
     inside = (a * b > 0) & (a < width) & (b < width)
-    return jnp.where(inside & (variance < _WIDEST * width**2), jnp.maximum(chance, 0.0), 0.0)
+    return jnp.where(
+        inside & (variance < _LARGEST_VARIANCE * width**2), jnp.maximum(chance, 0.0), 0.0
+    )

@@ -12,8 +12,11 @@ from jax import lax
 from jaxsv.fields import Real
 from jaxsv.transforms.fusion import computed_once
 
-# Added to every variance, so that none divides by zero, in a second derivative either.
+# Added to every variance, so that none divides by zero, in a second derivative either. Its root
+# is no more than the rounding of a log forward, so it moves no price.
 _VARIANCE_FLOOR = {"float64": 1e-40, "float32": 1e-14}
+# Stands for the log of a strike at or below zero: exercise is certain, and d₂ is still finite.
+_LOG_OF_ZERO = -1e4
 
 
 def normal_cdf(x: Real) -> jax.Array:
@@ -25,18 +28,20 @@ def normal_pdf(x: Real) -> jax.Array:
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
 
 
-def _distance(log_forward: Real, strike: Real, variance: Real) -> tuple[jax.Array, jax.Array]:
+def _d2_and_deviation(
+    log_forward: Real, strike: Real, variance: Real
+) -> tuple[jax.Array, jax.Array]:
     """Black's d₂, and the deviation of the log."""
     deviation = jnp.sqrt(jnp.maximum(variance, 0.0) + _VARIANCE_FLOOR[jnp.result_type(float).name])
     positive = strike > 0
-    log_strike = jnp.where(positive, jnp.log(jnp.where(positive, strike, 1.0)), -1e4)
+    log_strike = jnp.where(positive, jnp.log(jnp.where(positive, strike, 1.0)), _LOG_OF_ZERO)
     return (log_forward - log_strike) / deviation - deviation / 2, deviation
 
 
 @jax.custom_jvp
 def lognormal_option(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
     """E[(sign × (S − strike))⁺], where log S has this variance and S the mean e^log_forward."""
-    d2, deviation = _distance(log_forward, strike, variance)
+    d2, deviation = _d2_and_deviation(log_forward, strike, variance)
     asset = jnp.exp(log_forward) * normal_cdf(sign * (d2 + deviation))
     return sign * (asset - strike * normal_cdf(sign * d2))
 
@@ -45,15 +50,17 @@ def lognormal_option(log_forward: Real, strike: Real, variance: Real, sign: Real
 def _option_jvp(primals: tuple[Real, ...], tangents: tuple[Real, ...]) -> tuple[Real, Real]:
     # By hand, since half of what autodiff would compute cancels.
     log_forward, strike, variance, sign = primals
-    d2, deviation = _distance(log_forward, strike, variance)
+    d2, deviation = _d2_and_deviation(log_forward, strike, variance)
     by_forward = sign * jnp.exp(log_forward) * normal_cdf(sign * (d2 + deviation))
     by_strike = -sign * normal_cdf(sign * d2)
     by_variance = strike * normal_pdf(d2) / (2 * deviation)
     by_forward, by_strike, by_variance = map(computed_once, (by_forward, by_strike, by_variance))
-    tangent = by_forward * tangents[0] + by_strike * tangents[1] + by_variance * tangents[2]
+    d_log_forward, d_strike, d_variance, _ = tangents
+    tangent = by_forward * d_log_forward + by_strike * d_strike + by_variance * d_variance
     return by_forward + strike * by_strike, tangent
 
 
 def lognormal_digital(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
     """The probability that sign × (S − strike) is positive."""
-    return normal_cdf(sign * _distance(log_forward, strike, variance)[0])
+    d2, _ = _d2_and_deviation(log_forward, strike, variance)
+    return normal_cdf(sign * d2)

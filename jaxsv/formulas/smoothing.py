@@ -13,6 +13,8 @@ from jaxsv.transforms.fusion import computed_once
 
 # No normal lies this far out, yet its density is still a number in float32.
 _REACH = 8.0
+# Keeps the quantile finite where the bounds leave no mass. It is 8.8 deviations, beyond the reach.
+_LEAST_TAIL = 1e-18
 
 
 def normal_ramp(mean: Real, deviation: Real) -> jax.Array:
@@ -34,9 +36,11 @@ def smoothed_ramp(value: Real, slope: Real, curvature: Real, z: Real, blur: Real
     slope = jnp.sqrt(slope**2 + tiny())
     kink = jnp.clip(z - value / slope, -2 * _REACH, 2 * _REACH)
     side = jnp.where(value > 0, 1.0, -1.0)
-    mills = normal_cdf(-side * z) / normal_pdf(z)
-    turn = (value > 0) - side * (normal_pdf(kink) + side * z * normal_cdf(side * kink)) * mills
-    return normal_ramp(value - slope * z, jnp.sqrt(slope**2 + blur)) + curvature * turn
+    mills_ratio = normal_cdf(-side * z) / normal_pdf(z)
+    stein_term = (value > 0) - side * (
+        normal_pdf(kink) + side * z * normal_cdf(side * kink)
+    ) * mills_ratio
+    return normal_ramp(value - slope * z, jnp.sqrt(slope**2 + blur)) + curvature * stein_term
 
 
 def confined(z: Real, low: Real | None, high: Real | None) -> tuple[jax.Array, jax.Array]:
@@ -60,8 +64,8 @@ def confined(z: Real, low: Real | None, high: Real | None) -> tuple[jax.Array, j
         mass = jnp.where(low > 0, from_low - above, to_high - below)
     under, over = _tails(z)
     left, right = below + under * mass, above + over * mass
-    depth = _depth(computed_once(jnp.where(left < right, left, right)))
-    return computed_once(jnp.where(left < right, -depth, depth)), mass
+    quantile = _tail_quantile(computed_once(jnp.where(left < right, left, right)))
+    return computed_once(jnp.where(left < right, -quantile, quantile)), mass
 
 
 def _tails(z: Real) -> tuple[jax.Array, jax.Array]:
@@ -71,9 +75,9 @@ def _tails(z: Real) -> tuple[jax.Array, jax.Array]:
 
 
 @jax.custom_jvp
-def _depth(tail: jax.Array) -> jax.Array:
+def _tail_quantile(tail: jax.Array) -> jax.Array:
     """−Φ⁻¹ of a probability up to a half."""
-    return normal_quantile(jnp.maximum(tail, 1e-18), 1 - 2 * tail)
+    return normal_quantile(jnp.maximum(tail, _LEAST_TAIL), 1 - 2 * tail)
 
 
-_depth.defjvps(lambda tangent, depth, _: -tangent * math.sqrt(2 * math.pi) * jnp.exp(depth**2 / 2))
+_tail_quantile.defjvps(lambda tangent, z, _: -tangent * math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2))

@@ -13,6 +13,15 @@ from jax import lax
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import horner
 
+# The last power of the squared half angle, by precision. At π/2 the next term is 2e-17, or 6e-9.
+_LAST_POWER_64, _LAST_POWER_32 = 10, 6
+# Subtracting 1 from exp loses two bits at this size, where the series is good to 1e-17.
+_EXPM1_BELOW, _EXPM1_TERMS = 0.25, 12
+# Within this squared modulus |1 + z| is at least a half, so the correction divides safely.
+_LOG1P_BELOW = 0.25
+# The last power of the arctangent's series. At π/16 the next term is 2e-17 of the first.
+_ATAN_DEGREE = 21
+
 
 def norm(z: jax.Array) -> jax.Array:
     """The squared modulus."""
@@ -23,7 +32,7 @@ def _half_angle(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The cosine and sine of half the angle, up to a common sign."""
     turns = angle * (0.5 / math.pi)
     half = math.pi * (turns - lax.round(turns, lax.RoundingMethod.TO_NEAREST_EVEN))
-    powers = range(10 if angle.dtype == jnp.float64 else 6, -1, -1)
+    powers = range(_LAST_POWER_64 if angle.dtype == jnp.float64 else _LAST_POWER_32, -1, -1)
     cosine = horner([1 / math.factorial(2 * n) for n in powers], -half * half)
     return cosine, half * horner([1 / math.factorial(2 * n + 1) for n in powers], -half * half)
 
@@ -67,7 +76,8 @@ complex_sqrt.defjvps(lambda tangent, result, _: tangent * (0.5 * reciprocal(resu
 
 @jax.custom_jvp
 def complex_exp(z: jax.Array) -> jax.Array:
-    modulus, (cosine, sine) = jnp.exp(z.real), cos_sin(z.imag)
+    modulus = jnp.exp(z.real)
+    cosine, sine = cos_sin(z.imag)
     return lax.complex(modulus * cosine, modulus * sine)
 
 
@@ -77,9 +87,10 @@ complex_exp.defjvps(lambda tangent, result, _: tangent * result)
 @jax.custom_jvp
 def complex_expm1(z: jax.Array) -> jax.Array:
     """exp(z) − 1, accurate near zero."""
-    modulus, (cosine, sine) = jnp.exp(z.real), _half_angle(z.imag)
-    series = z.real * horner([1 / math.factorial(n) for n in range(12, 0, -1)], z.real)
-    growth = jnp.where(abs(z.real) < 0.25, series, modulus - 1)
+    modulus = jnp.exp(z.real)
+    cosine, sine = _half_angle(z.imag)
+    series = z.real * horner([1 / math.factorial(n) for n in range(_EXPM1_TERMS, 0, -1)], z.real)
+    growth = jnp.where(abs(z.real) < _EXPM1_BELOW, series, modulus - 1)
     return lax.complex(growth - 2 * modulus * sine * sine, 2 * modulus * sine * cosine)
 
 
@@ -92,7 +103,7 @@ def complex_log1p(z: jax.Array) -> jax.Array:
     x, y = 1 + z.real, z.imag
     square = x * x + y * y
     # Near zero, put back what rounding took from the squared modulus.
-    lost = jnp.where(norm(z) < 0.25, z.real * (2 + z.real) + y * y - (square - 1), 0.0)
+    lost = jnp.where(norm(z) < _LOG1P_BELOW, z.real * (2 + z.real) + y * y - (square - 1), 0.0)
     return lax.complex(0.5 * (fast_log(square) + lost / square), _angle(x, y))
 
 
@@ -104,5 +115,5 @@ def _angle(x: jax.Array, y: jax.Array) -> jax.Array:
     run = abs(x) + jnp.sqrt(x * x + y * y)
     run = run + jnp.sqrt(run * run + y * y)
     tangent = y / (run + jnp.sqrt(run * run + y * y))
-    angle = 8 * tangent * horner([1 / n for n in range(21, 0, -2)], -tangent * tangent)
+    angle = 8 * tangent * horner([1 / n for n in range(_ATAN_DEGREE, 0, -2)], -tangent * tangent)
     return jnp.where(x >= 0, angle, jnp.where(y < 0, -math.pi, math.pi) - angle)

@@ -14,6 +14,11 @@ from jaxsv.numerics.rationals import NORMAL_QUANTILE
 from jaxsv.numerics.safe import horner
 from jaxsv.transforms.fusion import computed_once
 
+_MANTISSA_BITS = 52
+# The last power of the series for atanh s. A mantissa within √2 of 1 has |s| < 0.172, where the
+# next term is 2e-17 of the first.
+_ATANH_DEGREE = 19
+
 
 @jax.custom_jvp
 def fast_log(x: jax.Array) -> jax.Array:
@@ -21,10 +26,10 @@ def fast_log(x: jax.Array) -> jax.Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    atanh = s * horner([1 / k for k in range(19, 0, -2)], s * s)
+    atanh = s * horner([1 / k for k in range(_ATANH_DEGREE, 0, -2)], s * s)
     return exponent.astype(jnp.int32) * math.log(2) + 2 * atanh
 
 

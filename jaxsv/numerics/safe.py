@@ -7,10 +7,16 @@ import jax.numpy as jnp
 
 from jaxsv.fields import Real
 
+# The second derivative of a reciprocal divides by a cube or a fourth power, which must not
+# underflow. In float32 the fourth power is 1e-36, just above the least normal number.
+_TINY_64, _TINY_32 = 1e-30, 1e-9
+# At this size the closed form loses two or three bits an order, and the series is good to 1e-17.
+_SERIES_BELOW, _SERIES_TERMS = 0.25, 12
+
 
 def tiny() -> float:
     """A variance too small to matter, whose reciprocal can still be differentiated twice."""
-    return 1e-30 if jnp.result_type(float) == jnp.float64 else 1e-9
+    return _TINY_64 if jnp.result_type(float) == jnp.float64 else _TINY_32
 
 
 def safe_sqrt(x: Real) -> jax.Array:
@@ -39,9 +45,9 @@ def mean_decay(x: Real, order: int = 1) -> jax.Array:
     A higher `order` n gives Σ (−x)^k/(k + n)!, which is e^(−x) less its first n Taylor terms,
     over (−x)^n.
     """
-    small = abs(x) < 0.25
+    small = abs(x) < _SERIES_BELOW
     near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
-    series = horner([1 / math.factorial(k + order) for k in range(11, -1, -1)], -near)
+    series = horner([1 / math.factorial(k + order) for k in reversed(range(_SERIES_TERMS))], -near)
     direct = jnp.exp(-far)
     for k in range(order):
         direct = (1 / math.factorial(k) - direct) / far

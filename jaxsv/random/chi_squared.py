@@ -15,6 +15,10 @@ from jaxsv.transforms.fusion import computed_once
 # The stream's counters. Each attempt of the rejection loop takes two more, from the last on.
 _ARRIVAL, _SECOND_NORMAL, _SHRINKAGE, _ATTEMPTS = range(4)
 
+# Below this t the logarithm cancels against its first three terms, and the series takes over.
+# Up to this power it is good to 4e-9 of its value, which only decides a rejection.
+_SERIES_BELOW, _SERIES_DEGREE = 0.1, 11
+
 
 class Draw(NamedTuple):
     """A draw, and the draw less its mean, which keeps its digits however large the mean is."""
@@ -43,7 +47,8 @@ def noncentral_chi_squared(
     central = _gamma(degrees / 2, stream)
     wait = 2 * _exponential(stream, _ARRIVAL)
     second = stream.normal(_SECOND_NORMAL) ** 2
-    is_empty, shift = noncentrality <= wait, jnp.sqrt(jnp.maximum(noncentrality - wait, 0.0))
+    is_empty = noncentrality <= wait
+    shift = jnp.sqrt(jnp.maximum(noncentrality - wait, 0.0))
     value = jnp.where(is_empty, 0.0, (normal + shift) ** 2 + second)
     excess = jnp.where(is_empty, -noncentrality, normal * (normal + 2 * shift) + second - wait)
     return Draw(2 * central.value + value, 2 * central.excess + excess)
@@ -75,12 +80,17 @@ def _cube_root_deviation(centre: Real, stream: Stream) -> jax.Array:
         counter, kept = state
         t = deviation * stream.normal(counter)
         # The log of the chance to accept is 3 × centre × (log(1 + t) less its first three terms).
-        series = -(t**4) * horner([1 / k for k in range(11, 3, -1)], -t)
+        series = -(t**4) * horner([1 / k for k in range(_SERIES_DEGREE, 3, -1)], -t)
         direct = fast_log(jnp.abs(1 + t)) - t * (1 - t * (1 / 2 - t / 3))
-        log_chance = 3 * centre * jnp.where(jnp.abs(t) < 0.1, series, direct)
+        log_chance = 3 * centre * jnp.where(jnp.abs(t) < _SERIES_BELOW, series, direct)
         is_rejected = _exponential(stream, counter + 1) < -log_chance
         return counter + 2, jnp.where((kept <= -1) & ~is_rejected, t, kept)
 
+    def is_pending(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        _, kept = state
+        return jnp.any(kept <= -1)
+
     # A t of −1 or less is no draw. NaN counts as one, so invalid parameters end the loop too.
     start = jnp.uint32(_ATTEMPTS), jnp.full(stream.paths.shape, -1.0, dtype=float)
-    return lax.while_loop(lambda state: jnp.any(state[1] <= -1), attempt, start)[1]
+    _, accepted = lax.while_loop(is_pending, attempt, start)
+    return accepted

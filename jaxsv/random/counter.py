@@ -9,6 +9,7 @@ import numpy as np
 from jaxsv.fields import Real
 from jaxsv.numerics.elementary import normal_from_bits, uniform_from_bits
 
+# 2³² over the golden ratio. It is odd, so its multiples are distinct, and they spread evenly.
 _GOLDEN = np.uint32(0x9E3779B9)
 
 

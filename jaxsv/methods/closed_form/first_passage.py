@@ -16,7 +16,12 @@ from jaxsv.formulas.lognormal import normal_cdf
 
 # Below this value of drift² + 2 × rate its root is imaginary or has a steep derivative.
 _SERIES_BELOW = 0.25
+# Term k is at most (|drift² + 2 × rate|/2)^k/k! of the first, so this many serve down to −10,
+# far below what any negative rate gives, with an error of 4e-12.
 _SERIES_TERMS = 30
+# Without drift a higher level is touched with a chance below 1e-88. The cap keeps the moments'
+# recurrence, which multiplies by level², from overflowing.
+_HIGHEST_LEVEL = 20.0
 
 
 def touches_and_ends_below(end: Real, level: Real, drift: Real) -> jax.Array:
@@ -34,7 +39,7 @@ def discounted_touch(level: Real, drift: Real, rate: Real) -> jax.Array:
     gap = jnp.where(rising, -2 * rate / jnp.where(rising, drift + root, 1.0), drift - root)
     peak = -((level - drift) ** 2) / 2 - rate
     direct = _scaled_tail(level * gap, peak, level - root) + _scaled_tail(0.0, peak, level + root)
-    near = (jnp.where(small, x, 0.0) for x in (jnp.minimum(level, 20.0), drift, square))
+    near = (jnp.where(small, x, 0.0) for x in (jnp.minimum(level, _HIGHEST_LEVEL), drift, square))
     return jnp.where(small, _touch_series(*near), direct)
 
 
@@ -44,12 +49,14 @@ def _touch_series(level: jax.Array, drift: jax.Array, square: jax.Array) -> jax.
 
     def add_term(state: tuple[jax.Array, ...], k: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
         total, moment, factor = state
-        moment, factor = (source - level**2 * moment) / (2 * k - 1), -factor * square / (2 * k)
+        moment = (source - level**2 * moment) / (2 * k - 1)
+        factor = -factor * square / (2 * k)
         return (total + factor * moment, moment, factor), None
 
     chance = 2 * jnp.exp(level * drift) * normal_cdf(-level)
     start: tuple[jax.Array, ...] = (chance, chance, jnp.ones_like(chance))
-    return lax.scan(add_term, start, jnp.arange(1.0, _SERIES_TERMS))[0][0]
+    (total, _, _), _ = lax.scan(add_term, start, jnp.arange(1.0, _SERIES_TERMS))
+    return total
 
 
 def _scaled_tail(log_scale: Real, peak: Real, x: Real) -> jax.Array:

@@ -12,8 +12,14 @@ from jaxsv.formulas.black import black_price
 from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 
+# Where the search for the boundary starts: eight deviations, or a chance of 6e-16, beyond the mean
+# under any loading up to 6.
 _REACH = 14.0
+# A simple root needs a few. Near a double one each step only halves the distance, and these leave
+# about 1e-5 of a deviation, where the payoff is all but zero.
 _NEWTON_STEPS = 20
+# A variance within this many roundings of zero is what cancellation left, and has no direction.
+_ROUNDINGS = 100
 # The trapezoid rule on these is exact to rounding for a smooth integrand under a normal density.
 _NODES = np.linspace(-10.0, 10.0, 161)
 
@@ -73,7 +79,7 @@ class Spread(NamedTuple):
         """The two logs' loadings on the normal z across the boundary, and on the y along it."""
         share = lax.stop_gradient(self._short_share())
         # Where the two cancel altogether, either alone gives the direction.
-        cancels = self._gap_time(share) <= 100 * jnp.finfo(share.dtype).eps * self.long_time
+        cancels = self._gap_time(share) <= _ROUNDINGS * jnp.finfo(share.dtype).eps * self.long_time
         share = jnp.where(cancels, 0.0, share)
         gap = safe_sqrt(self._gap_time(share))
         long_z = safe_divide(self.long_time - share * self.shared_time, gap)
