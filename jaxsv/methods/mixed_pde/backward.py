@@ -30,15 +30,30 @@ from jaxsv.methods.mixed_pde.problem import ConditionalSteps, Problem
 from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.transforms.fusion import computed_once
 
-# The points of a dense step: with many paths, and with one path of a single step.
+# The points of a dense step: with many paths, where each point is paid for on all of them, and
+# with one path of a single step, where no sampling error hides that of the quadrature.
 _DENSE, _THOROUGH = 24, 512
+# The thorough count falls with a step's deviation, as the root of the steps, up to this many.
+_THOROUGH_STEPS = 64
 # Up to this many steps are too long for three points, so all are dense.
 _FEW_STEPS = 8
 # The last steps are dense: three points would never smooth a kink, as in a trinomial tree.
 _LAST_STEPS = 2
+# A distance in the log spot that no step covers. An infinite one would give NaN.
+_OUT_OF_REACH = 1e3
+# Half of y + y′ in deviations, as a line in y: see `_bridge_variance`. A touch from beyond three
+# deviations has a chance below 0.3 %, so the line stops there.
+_DETOUR, _DETOUR_SLOPE, _FURTHEST_DETOUR = 0.8, 0.32, 3.0
+# The share of a step's variance that is left where the variance falls to zero at the barrier.
+_LEAST_VARIANCE_SHARE = 0.25
+# q(a + cq)/(1 + q(b + cq)) is within 0.035 of q(φ(q)/Φ(−q) − q), the mean time of a Brownian motion
+# that touches q by time 1. With a = √(2/π) it has the right slope at zero, and it tends to 1.
+_TOUCH_A, _TOUCH_B, _TOUCH_C = 0.7979, 0.6625, 0.1652
+# Nothing touches from further than this many deviations. The cap keeps q² finite.
+_FURTHEST_TOUCH = 10.0
 
 
-class _Curves(NamedTuple):
+class _ValueFunction(NamedTuple):
     """Each path's value against the spot: a spline on the mesh, and the slopes beyond it."""
 
     spline: jax.Array
@@ -56,7 +71,7 @@ class Solver(NamedTuple):
         """Today's value at a column of log spots that are still alive, with shape (spot, path)."""
         meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
-        thorough = round(_THOROUGH / math.sqrt(min(len(moves.live), 64)))
+        thorough = round(_THOROUGH / math.sqrt(min(len(moves.live), _THOROUGH_STEPS)))
         dense = functools.partial(by_quadrature, count=thorough if self.thorough else _DENSE)
         # Under the other bridges the price has a layer at the barrier that is thinner than a step.
         all_dense = self.thorough or (self.bridge != "exact" and moves.fixing is None)
@@ -65,22 +80,25 @@ class Solver(NamedTuple):
         kinds = jnp.where(_needs_dense(moves), 0, 1)
 
         @jax.checkpoint
-        def step(later: _Curves, time_step: tuple[Any, ...]) -> _Curves:
+        def step(later: _ValueFunction, time_step: tuple[Any, ...]) -> _ValueFunction:
             kind, nodes, mesh, move = time_step
             values = lax.switch(kind, rules, later, nodes, mesh, move)
             slopes = _end_slopes(mesh, problem, nodes, values)
-            return _Curves(splines.interpolate(values / problem.size(nodes)), slopes)
+            return _ValueFunction(splines.interpolate(values / problem.size(nodes)), slopes)
 
-        def retreat(later: _Curves, time_step: tuple[Any, ...]) -> tuple[_Curves, None]:
-            return lax.cond(time_step[-1].live, step, lambda same, _: same, later, time_step), None
+        def step_if_live(
+            later: _ValueFunction, time_step: tuple[Any, ...]
+        ) -> tuple[_ValueFunction, None]:
+            *_, move = time_step
+            return lax.cond(move.live, step, lambda same, _: same, later, time_step), None
 
         terminal = self._terminal(problem, _rows(meshes, -1), positions[-1])
         terminal = jax.tree.map(lambda x: jnp.repeat(x, moves.mean.shape[1], axis=0), terminal)
         time_steps = (kinds, positions[:-1, :, None], _rows(meshes, slice(1, None)), moves)
-        today, _ = lax.scan(retreat, terminal, time_steps, reverse=True)
-        return self._read(problem, today, _rows(meshes, 0), spots)
+        today, _ = lax.scan(step_if_live, terminal, time_steps, reverse=True)
+        return self._evaluate(problem, today, _rows(meshes, 0), spots)
 
-    def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> _Curves:
+    def _terminal(self, problem: Problem, mesh: Mesh, nodes: jax.Array) -> _ValueFunction:
         places = splines.sample_places(self.nodes)
         x = mesh.refine(splines.sample_lines(lax.stop_gradient(nodes)), places)
         # Blurred over the gap between samples, a kink has a second derivative in the strike.
@@ -88,13 +106,13 @@ class Solver(NamedTuple):
         values = problem.payoff(x, blur)
         coarse = slice(splines.SAMPLES // 2, None, splines.SAMPLES)
         slopes = _end_slopes(mesh, problem, x[coarse, None], values[coarse, None])
-        return _Curves(splines.project(values / problem.size(x))[None], slopes)
+        return _ValueFunction(splines.project(values / problem.size(x))[None], slopes)
 
     def _expectation(
         self,
         problem: Problem,
         rule: Callable[..., Expectation],
-        later: _Curves,
+        later: _ValueFunction,
         nodes: jax.Array,
         later_mesh: Mesh,
         move: ConditionalSteps,
@@ -102,23 +120,25 @@ class Solver(NamedTuple):
         start = nodes if move.jump is None else nodes + move.jump
         walls = self._walls(problem, start, move)
         step = Gaussian(start, move.mean, move.residual, move.variance)
-        price = functools.partial(self._read, problem, later, later_mesh)
+        price = functools.partial(self._evaluate, problem, later, later_mesh)
         value, survival = rule(price, step, walls)
         if problem.rebate is None:
             return value
         return value + problem.rebate * _touch_discount(start, move, walls) * (1 - survival)
 
-    def _read(self, problem: Problem, curves: _Curves, mesh: Mesh, x: jax.Array) -> jax.Array:
+    def _evaluate(
+        self, problem: Problem, value: _ValueFunction, mesh: Mesh, x: jax.Array
+    ) -> jax.Array:
         places = computed_once(mesh.place(jnp.clip(x, mesh.low, mesh.high)))
         spot = jnp.exp(x)
         within = jnp.clip(spot, jnp.exp(mesh.low), jnp.exp(mesh.high))
-        line = (spot - within) * jnp.where(spot < within, curves.slopes[:, 0], curves.slopes[:, 1])
-        return (1 + within if problem.grows else 1) * splines.evaluate(curves.spline, places) + line
+        line = (spot - within) * jnp.where(spot < within, value.slopes[:, 0], value.slopes[:, 1])
+        return (1 + within if problem.grows else 1) * splines.evaluate(value.spline, places) + line
 
     def _walls(self, problem: Problem, start: jax.Array, move: ConditionalSteps) -> list[Wall]:
         if move.fixing is not None:
             # Between fixings the barriers stand out of any step's reach.
-            away = jnp.where(move.fixing, 0.0, 1e3)
+            away = jnp.where(move.fixing, 0.0, _OUT_OF_REACH)
             return [Wall(level - side * away, side) for level, side in problem.barriers()]
         if self.bridge == "exact":
             return [
@@ -138,10 +158,9 @@ def _bridge_variance(distance: jax.Array, side: int, move: ConditionalSteps) -> 
     way by the barrier has βΔt(y + y′)/4 less than the straight one. Without this term the bias is
     of first order in Δt. Over the steps on which it bears, y + y′ averages 1.6√I + 0.64y.
     """
-    deviations = jnp.clip(distance * lax.rsqrt(move.variance + tiny()), 0.0, 3.0)
-    loss = side * move.leverage * (0.8 + 0.32 * deviations)
-    # A quarter is left where the variance falls to zero at the barrier.
-    return move.variance * jnp.maximum(1 - loss, 0.25)
+    deviations = jnp.clip(distance * lax.rsqrt(move.variance + tiny()), 0.0, _FURTHEST_DETOUR)
+    loss = side * move.leverage * (_DETOUR + _DETOUR_SLOPE * deviations)
+    return move.variance * jnp.maximum(1 - loss, _LEAST_VARIANCE_SHARE)
 
 
 def _needs_dense(moves: ConditionalSteps) -> jax.Array:
@@ -174,7 +193,6 @@ def _touch_discount(start: jax.Array, move: ConditionalSteps, walls: list[Wall])
     nearest = walls[0].side * (start - walls[0].level)
     for wall in walls[1:]:
         nearest = jnp.minimum(nearest, wall.side * (start - wall.level))
-    q = jnp.clip(nearest * lax.rsqrt(move.variance + tiny()), 0.0, 10.0)
-    # Within 0.03 of q(φ(q)/Φ(−q) − q), the mean time of a Brownian motion that touches q by time 1.
-    elapsed = q * (0.7979 + 0.1652 * q) / (1 + q * (0.6625 + 0.1652 * q))
+    q = jnp.clip(nearest * lax.rsqrt(move.variance + tiny()), 0.0, _FURTHEST_TOUCH)
+    elapsed = q * (_TOUCH_A + _TOUCH_C * q) / (1 + q * (_TOUCH_B + _TOUCH_C * q))
     return move.start_discount + elapsed * (move.end_discount - move.start_discount)

@@ -12,6 +12,10 @@ from jaxsv.numerics.elementary import fast_log
 # The centre and the width of each place where nodes crowd.
 Foci = list[tuple[Real, Real]]
 
+# Bisection brackets each node to this share of a cell, over which the map is nearly straight.
+# Newton's method then squares the error at each step, so three leave about 1e-8 of a cell.
+_BRACKET, _NEWTON_STEPS = 0.1, 3
+
 
 class Mesh(NamedTuple):
     """Nodes from `low` to `high`, evenly spaced in Σ asinh((x − centre)/width) over the foci.
@@ -42,18 +46,22 @@ class Mesh(NamedTuple):
 
     def nodes(self, count: int) -> jax.Array:
         """The nodes, on a last axis. They are differentiable in the fields."""
-        places, still = jnp.arange(count, dtype=float), lax.stop_gradient(self)
+        places = jnp.arange(count, dtype=float)
+        frozen = lax.stop_gradient(self)
 
         def is_wide(bracket: tuple[jax.Array, jax.Array]) -> jax.Array:
-            return jnp.any(bracket[1] * still.slope(bracket[0]) > 0.1)
+            x, half = bracket
+            return jnp.any(half * frozen.slope(x) > _BRACKET)
 
         def halve(bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            x, half = bracket[0], bracket[1] / 2
-            return x + jnp.where(still.place(x) < places, half, -half), half
+            x, half = bracket
+            half = half / 2
+            return x + jnp.where(frozen.place(x) < places, half, -half), half
 
-        half = (still.high - still.low) / 2
-        middle = jnp.broadcast_to(still.low + half, (*jnp.shape(half)[:-1], count))
-        return self.refine(lax.while_loop(is_wide, halve, (middle, half))[0], places)
+        half = (frozen.high - frozen.low) / 2
+        middle = jnp.broadcast_to(frozen.low + half, (*jnp.shape(half)[:-1], count))
+        guess, _ = lax.while_loop(is_wide, halve, (middle, half))
+        return self.refine(guess, places)
 
     def refine(self, guess: jax.Array, places: jax.Array) -> jax.Array:
         """The x at given places, by Newton's method from a close guess."""
@@ -61,7 +69,7 @@ class Mesh(NamedTuple):
         def improve(x: jax.Array, _: None) -> tuple[jax.Array, None]:
             return x - (self.place(x) - places) / self.slope(x), None
 
-        return lax.scan(improve, guess, length=3)[0]
+        return lax.scan(improve, guess, length=_NEWTON_STEPS)[0]
 
 
 def _stretched(x: Real, foci: Foci) -> jax.Array:

@@ -8,12 +8,20 @@ from jaxsv.methods.mixed_pde.mesh import Mesh
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps, Problem
 from jaxsv.numerics.safe import safe_sqrt, tiny
 
-# The mesh covers every path's drift and this many of its deviations.
+# The mesh covers every path's drift and this many of its deviations. The spot ends beyond
+# with a chance of 2e-8, and a wider mesh would thin the nodes where they matter.
 _DEVIATIONS = 5.5
+# Gives the mesh a width in the log spot where there is neither variance nor drift.
 _LEAST_REACH = 1e-3
-# A focus is this many deviations wide, and no less than this share of the mesh.
+# A focus is this many deviations wide: diffusion spreads a kink over one, and the price is steeper
+# at a barrier. It is no less than this share of the mesh, lest it draw in all the nodes.
 _PAYOFF_WIDTH, _BARRIER_WIDTH, _LEAST_WIDTH = 1.0, 0.5, 1e-4
+# A front that a drift carries off a barrier is followed once it is this many deviations clear.
+_FRONT_DEVIATIONS = 2
+# The points at which to look for the payoff's kink: far more than nodes, and paid for only once.
 _PROBES = 2048
+# Gives a payoff with no curvature even weights, and is nothing beside those of a kink.
+_LEAST_WEIGHT = 1e-12
 
 
 def plan_meshes(
@@ -31,16 +39,16 @@ def plan_meshes(
     )
     low, high = _ends(problem, moves.fixing is None, mean, residual, spots)
     span = lax.stop_gradient(high - low)
-    drift, spread = (jnp.cumsum(jnp.append(0.0, x.mean(axis=1))) for x in (mean, variance))
+    drift, accrued = (jnp.cumsum(jnp.append(0.0, x.mean(axis=1))) for x in (mean, variance))
     steps = jnp.maximum(moves.live.sum(), 1)
-    least = (_LEAST_WIDTH * span) ** 2 + spread[-1] / steps
+    least = (_LEAST_WIDTH * span) ** 2 + accrued[-1] / steps
 
     def until(node: jax.Array | int) -> tuple[jax.Array, jax.Array]:
-        return drift[node] - drift, jnp.sqrt(spread[node] - spread + least)
+        return drift[node] - drift, jnp.sqrt(accrued[node] - accrued + least)
 
     shift, deviation = until(-1)
-    bend, breadth = lax.stop_gradient(_bend(problem, low, high))
-    centres, widths = [bend - shift], [_PAYOFF_WIDTH * deviation + breadth]
+    kink, breadth = lax.stop_gradient(_locate_curvature(problem, low, high))
+    centres, widths = [kink - shift], [_PAYOFF_WIDTH * deviation + breadth]
     if moves.fixing is not None:
         last = len(mean)
         ends = jnp.where(moves.fixing & moves.live, jnp.arange(1, last + 1), last)
@@ -52,7 +60,7 @@ def plan_meshes(
             continue
         if bridge == "exact":
             # A strong drift toward the barrier carries a front inward; one away thins its layer.
-            inward = jnp.maximum(-side * shift - 2 * deviation, 0.0)
+            inward = jnp.maximum(-side * shift - _FRONT_DEVIATIONS * deviation, 0.0)
             layer = _BARRIER_WIDTH * deviation**2 / (deviation + jnp.maximum(side * shift, 0.0))
         else:
             # These all but miss a touch, except from within s²/√I of the barrier.
@@ -72,8 +80,8 @@ def _ends(
 ) -> tuple[jax.Array, jax.Array]:
     """As far as any path takes any spot, or a barrier that comes first."""
     drift = jnp.cumsum(mean, axis=0)
-    spread = _DEVIATIONS * jnp.sqrt(jnp.cumsum(residual, axis=0))
-    down, up = (jnp.maximum(jnp.max(spread + x), 0.0) + _LEAST_REACH for x in (-drift, drift))
+    reach = _DEVIATIONS * jnp.sqrt(jnp.cumsum(residual, axis=0))
+    down, up = (jnp.maximum(jnp.max(reach + x), 0.0) + _LEAST_REACH for x in (-drift, drift))
     if not continuous:
         return spots.min() - down, spots.max() + up
     spots = lax.stop_gradient(jnp.clip(spots, problem.lower, problem.upper))
@@ -81,11 +89,13 @@ def _ends(
     return jnp.clip(low, min=problem.lower), jnp.clip(high, max=problem.upper)
 
 
-def _bend(problem: Problem, low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _locate_curvature(
+    problem: Problem, low: jax.Array, high: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The mean and deviation of the payoff's squared curvature: the strike and zero, for a put."""
     x, gap = jnp.linspace(low, high, _PROBES, retstep=True)
     values = problem.payoff(x, gap**2 / 4) / problem.size(x)
     values /= jnp.where(jnp.any(values != 0), jnp.max(abs(values)), 1.0)
-    weights = (jnp.diff(values, 2) / gap) ** 2 + 1e-12
+    weights = (jnp.diff(values, 2) / gap) ** 2 + _LEAST_WEIGHT
     centre = jnp.average(x[1:-1], weights=weights)
     return centre, jnp.sqrt(jnp.average((x[1:-1] - centre) ** 2, weights=weights))

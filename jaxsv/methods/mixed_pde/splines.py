@@ -11,9 +11,15 @@ from jax import lax
 from jaxsv.numerics.safe import horner
 from jaxsv.transforms.fusion import computed_once
 
+# Each step interpolates again, so the errors add up. A quintic's are of sixth order in the cell,
+# and its gamma of fourth, for six coefficients a reading against a cubic's four.
 DEGREE = 5
-# The samples in each cell from which a payoff is projected.
+# The samples in each cell from which a payoff is projected. A kink is blurred over the gap between
+# two, so they are many; the projection is made once, and not for each path.
 SAMPLES = 128
+# The inverse decays geometrically from its diagonal. Entries below the rounding of float64 are
+# set to zero, since subnormal numbers are slow.
+_NEGLIGIBLE = 1e-18
 
 
 def _pieces() -> list[np.ndarray]:
@@ -44,15 +50,15 @@ def _interpolation(nodes: int) -> np.ndarray:
     """From values to coefficients, with no knot at the nodes next to either end."""
     size, spare = nodes + DEGREE - 1, DEGREE // 2
     at_node = _basis(np.zeros(()))[:-1]
-    no_knot = [(-1) ** j * math.comb(DEGREE + 1, j) for j in range(DEGREE + 2)]
+    not_a_knot = [(-1) ** j * math.comb(DEGREE + 1, j) for j in range(DEGREE + 2)]
     system = np.zeros((size, size))
     for node in range(nodes):
         system[node, node : node + DEGREE] = at_node
     for j in range(spare):
-        system[nodes + j, j : j + DEGREE + 2] = no_knot
-        system[nodes + spare + j, size - j - DEGREE - 2 : size - j] = no_knot
+        system[nodes + j, j : j + DEGREE + 2] = not_a_knot
+        system[nodes + spare + j, size - j - DEGREE - 2 : size - j] = not_a_knot
     inverse = np.linalg.inv(system)[:, :nodes]
-    return np.where(abs(inverse) < 1e-18, 0.0, inverse)  # subnormal numbers are slow
+    return np.where(abs(inverse) < _NEGLIGIBLE, 0.0, inverse)
 
 
 def interpolate(values: jax.Array) -> jax.Array:
