@@ -8,8 +8,10 @@ from jaxsv.numerics.complex import complex_expm1, complex_log1p, complex_sqrt, n
 from jaxsv.numerics.safe import horner
 
 # Below these sizes the closed forms, or their derivatives, cancel and a series takes over.
+# The series have six terms, so each bound is about where the seventh falls to rounding.
 _SHORT_TIME = {"complex128": 0.01, "complex64": 0.2}
 _SMALL_LOG = {"complex128": 0.002, "complex64": 0.05}
+_LOG_TERMS = 6
 
 
 def heston_exponent(
@@ -36,12 +38,15 @@ def heston_step(
         D, and its integral, which times κθ is what the constant of the exponent gains.
     """
     u = jnp.asarray(u, dtype=complex)
-    a, b, c = -0.5 * u * (u + 1j), kappa - 1j * rho * xi * u, 0.5 * xi * xi
+    a = -0.5 * u * (u + 1j)
+    b = kappa - 1j * rho * xi * u
+    c = 0.5 * xi * xi
     discriminant = heston_discriminant(u, kappa, xi, rho)
     if terminal is None:
         return _solve(a, b, c, discriminant, time)
     # D − terminal starts from zero, and obeys an equation with the same discriminant.
-    a, b = a - (b - c * terminal) * terminal, b - 2 * c * terminal
+    a = a - (b - c * terminal) * terminal
+    b = b - 2 * c * terminal
     change, integral = _solve(a, b, c, discriminant, time)
     return terminal + change, terminal * time + integral
 
@@ -64,7 +69,8 @@ def _solve(
     )
     span = -complex_expm1(-d * time) * reciprocal(d)
     z = jnp.where(short, 0.0, c * root * span)
-    value, integral = a * span * reciprocal(1 + z), root * (time - span * _log1p_ratio(z))
+    value = a * span * reciprocal(1 + z)
+    integral = root * (time - span * _log1p_ratio(z))
 
     value_ratio, integral_ratio = _series(
         jnp.where(short, b * time, 0.0), jnp.where(short, a * (c * time**2), 0.0)
@@ -90,5 +96,5 @@ def _log1p_ratio(z: jax.Array) -> jax.Array:
     """log(1 + z)/z."""
     small = norm(z) < _SMALL_LOG[z.dtype.name] ** 2
     near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
-    series = horner([1 / n for n in range(6, 0, -1)], -near)
+    series = horner([1 / n for n in range(_LOG_TERMS, 0, -1)], -near)
     return jnp.where(small, series, complex_log1p(far) * reciprocal(far))

@@ -9,7 +9,10 @@ from jax.scipy.special import gammaln, ndtr, xlogy
 from jaxsv.fields import NON_NEGATIVE, POSITIVE, Checked, Domain, Real, as_real, parameter
 from jaxsv.numerics.safe import horner, mean_decay, safe_divide, safe_sqrt
 
-_MIXTURE_TERMS = 96
+# The terms' bell has a variance between peak/2 and peak, so a stride of √(peak/8) takes two or more
+# samples a deviation, which sums a Gaussian to rounding. Then 48 on each side span over eight.
+_MIXTURE_TERMS, _PEAK_PER_SQUARED_STRIDE = 96, 8
+# From this count the first term that Stirling's series leaves out is 2e-16.
 _STIRLING_FROM = 15
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -73,7 +76,8 @@ class SquareRoot(Checked):
         """
         dt = _argument("dt", dt, NON_NEGATIVE)
         v = self.v0 if v is None else _argument("v", v, NON_NEGATIVE)
-        mean, deviation = v + self.kappa * (self.theta - v) * dt, self.xi * safe_sqrt(v * dt)
+        mean = v + self.kappa * (self.theta - v) * dt
+        deviation = self.xi * safe_sqrt(v * dt)
         certain = jnp.where(mean < 0, jnp.inf, -jnp.inf)
         return self._guarded(ndtr(safe_divide(-mean, deviation, certain)))
 
@@ -106,7 +110,7 @@ def _chi_squared_density(x: jax.Array, degrees: jax.Array, noncentrality: jax.Ar
     """
     y, order, rate = (a[..., None] for a in (x / 2, degrees / 2 - 1, noncentrality / 2))
     peak = jax.lax.stop_gradient((jnp.hypot(order, 2 * jnp.sqrt(y * rate)) - order) / 2)
-    stride = jnp.maximum(jnp.floor(jnp.sqrt(peak / 8)), 1.0)
+    stride = jnp.maximum(jnp.floor(jnp.sqrt(peak / _PEAK_PER_SQUARED_STRIDE)), 1.0)
     first = jnp.maximum(jnp.floor(peak) - stride * (_MIXTURE_TERMS // 2), 0.0)
     counts = first + stride * jnp.arange(_MIXTURE_TERMS)
     return jnp.sum(stride * _poisson(counts, rate) * _poisson(counts + order, y), axis=-1) / 2

@@ -1,6 +1,6 @@
 """The exact step of a square-root variance, and the almost exact one of the spot."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,21 @@ from jaxsv.fields import choice
 from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.random.chi_squared import noncentral_chi_squared
 from jaxsv.schemes.base import Scheme, SquareRootTerms
-from jaxsv.schemes.moments import Moments
+from jaxsv.schemes.moments import Affine, Moments
 
 State = tuple[jax.Array, jax.Array]  # v, and (v − E v)/ξ
+
+
+class _Constants(NamedTuple):
+    """`span` is (1 − e^(−κΔ))/κ, and `error` is that of the rule on the mean of v."""
+
+    mean: Affine
+    span: jax.Array
+    error: jax.Array
+    kappa: jax.Array
+    xi: jax.Array
+    rho: jax.Array
+    dt: jax.Array
 
 
 class AlmostExact(Scheme):
@@ -49,20 +61,24 @@ class AlmostExact(Scheme):
             mean, integral, dt = time_step
             return mean(expected), rule(expected, mean(expected), dt) - integral(expected)
 
-        def step(state: State, constants: Any, noise: Noise) -> tuple[State, Step]:
-            (v, deviation), (mean, span, error, kappa, xi, rho, dt) = state, constants
+        def step(state: State, constants: _Constants, noise: Noise) -> tuple[State, Step]:
+            v, deviation = state
+            mean, span, dt = constants.mean, constants.span, constants.dt
+            kappa, xi, rho = constants.kappa, constants.xi, constants.rho
             scale = xi**2 * span / 4
             per_scale = safe_divide(1.0, scale)
-            degrees, noncentrality = mean.intercept * per_scale, mean.slope * per_scale * v
+            degrees = mean.intercept * per_scale
+            noncentrality = mean.slope * per_scale * v
             draw = noncentral_chi_squared(degrees, noncentrality, noise.normals[0], noise.stream)
             after = jnp.where(scale == 0, v, scale * draw.value)
             moved = mean.slope * deviation + xi * span / 4 * draw.excess
             driver = moved - deviation + kappa * rule(deviation, moved, dt)
-            variance = jnp.maximum(rule(v, after, dt) - error, 0.0)
+            variance = jnp.maximum(rule(v, after, dt) - constants.error, 0.0)
             return (after, moved), Step(variance, rho * driver, (1 - rho**2) * variance)
 
-        moments, v0 = Moments.of(terms, dt), jnp.asarray(terms.v0, float)
-        errors = lax.scan(rule_error, v0, (moments.mean, moments.integral, dt))[1]
+        moments = Moments.of(terms, dt)
+        v0 = jnp.asarray(terms.v0, float)
+        _, errors = lax.scan(rule_error, v0, (moments.mean, moments.integral, dt))
         rest = jnp.broadcast_arrays(terms.kappa, jnp.maximum(terms.xi, tiny()), terms.rho, dt)
-        constants = (moments.mean, moments.integral.slope, errors, *rest)
+        constants = _Constants(moments.mean, moments.integral.slope, errors, *rest)
         return Dynamics(1, (v0, jnp.zeros_like(v0)), constants, step, lambda state: state[0])

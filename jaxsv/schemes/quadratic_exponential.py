@@ -12,7 +12,9 @@ from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.moments import Affine, Moments
 
-_SWITCH = 1.5  # the ψ at which the quadratic law gives way to the exponential
+# The ψ at which the quadratic law gives way to the exponential. The first exists up to 2 and the
+# second from 1, and Andersen takes the middle.
+_SWITCH = 1.5
 
 
 class QE(Scheme):
@@ -35,7 +37,7 @@ class QE(Scheme):
     martingale: ClassVar[bool] = True
 
     def square_root(self, terms: SquareRootTerms, dt: jax.Array) -> Dynamics:
-        _, kappa, _, xi, rho = terms
+        kappa, xi, rho = terms.kappa, terms.xi, terms.rho
         moments = Moments.of(terms, dt)
         loading = rho * (1 + kappa * dt / 2) - rho**2 * xi * dt / 4
         loading /= jnp.maximum(loading * xi * moments.integral.slope, 1.0)
@@ -64,7 +66,9 @@ class _Constants(NamedTuple):
 
 def _step(v: jax.Array, constants: _Constants, noise: Noise) -> tuple[jax.Array, Step]:
     mean, variance = constants.mean(v), constants.variance(v)
-    (loading, inverse_xi, xi, rho, dt), (normal,) = constants[2:], noise.normals
+    loading, inverse_xi = constants.loading, constants.inverse_xi
+    xi, rho, dt = constants.xi, constants.rho, constants.dt
+    (normal,) = noise.normals
     inverse_mean = 1 / (mean + tiny())
     psi = xi**2 * variance * inverse_mean**2
     is_quadratic = psi <= _SWITCH
@@ -72,7 +76,8 @@ def _step(v: jax.Array, constants: _Constants, noise: Noise) -> tuple[jax.Array,
     # The quadratic law: (v′ − m)/ξ = 2√linear Z + square (Z² − 1).
     share = jnp.sqrt(1 - jnp.minimum(psi, _SWITCH) / 2)
     half = variance / (2 + 2 * share)
-    linear, square = half * share, xi * half * inverse_mean
+    linear = half * share
+    square = xi * half * inverse_mean
     shock = 2 * jnp.sqrt(linear) * normal + square * (normal**2 - 1)
 
     # The exponential law, which is zero with probability 1 − m/scale.

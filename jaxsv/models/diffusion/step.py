@@ -18,6 +18,9 @@ from jaxsv.schemes.squared_gaussian import standard_shock
 
 # A variance this small beside the spot's is not worth rescaling.
 _NEGLIGIBLE = 1e-6
+# Convexity may at most halve a step's deviation. Beyond that the expansion has failed, and its
+# variance could turn negative.
+_LEAST_VARIANCE_SHARE = 0.25
 
 
 class Coefficients(NamedTuple):
@@ -50,7 +53,8 @@ class Factors(NamedTuple):
     positive: np.ndarray
 
     def step(self, x: jax.Array, dt: jax.Array, noise: Noise) -> tuple[jax.Array, Step]:
-        normals, root_dt = _apply(self.root, jnp.stack(noise.normals)), safe_sqrt(dt)
+        normals = _apply(self.root, jnp.stack(noise.normals))
+        root_dt = safe_sqrt(dt)
         # The drift is linear in the factor itself, and solved exactly, to find the mean path.
         drift, drift_slopes = _with_slopes(lambda x: self.at(x).drift, x)
         rate = -dt * _own(drift_slopes)
@@ -60,10 +64,13 @@ class Factors(NamedTuple):
 
         here, slopes = _with_slopes(self.at, middle)
         noisy = here.diffusion * root_dt
-        drift_bend, square_bend, variance_bend = self._bends(middle, noisy * to_end)
-        mean = x + to_end * (dt * (here.drift + drift_bend) + rate * (middle - x))
+        drift_convexity, square_convexity, variance_convexity = self._convexities(
+            middle, noisy * to_end
+        )
+        mean = x + to_end * (dt * (here.drift + drift_convexity) + rate * (middle - x))
         mean = self._kept_positive(mean)
-        growth = jnp.sqrt(jnp.maximum(1 + safe_divide(square_bend, here.diffusion**2), 0.25))
+        variance_share = 1 + safe_divide(square_convexity, here.diffusion**2)
+        growth = jnp.sqrt(jnp.maximum(variance_share, _LEAST_VARIANCE_SHARE))
         deviation = noisy * to_end * growth
         spread = 2 * _own(slopes.diffusion) * root_dt * to_end * growth
         spread = self._spread_kept_positive(spread, deviation, middle, mean)
@@ -75,13 +82,13 @@ class Factors(NamedTuple):
         from_others = jnp.sum(slopes.drift * departure, axis=0) - _own(slopes.drift * departure)
         after = self._kept_positive(mean + deviation * shocks + dt * to_end * from_others)
 
-        expected = jnp.maximum(here.variances + variance_bend, 0.0)
+        expected = jnp.maximum(here.variances + variance_convexity, 0.0)
         realised = expected + jnp.sum(slopes.variances * departure, axis=0)
         explained, residual = dt * jnp.where(realised < 0, 0.0, realised)
         # Milstein's terms of the spot, less what the skew of the shocks already gives it.
-        bend = noisy[:, None] * slopes.loading / 2 - _diagonal(here.loading * spread / 4)
-        bend /= 1 + spread[:, None] ** 2
-        draw, variance = self._spot_noise(here.loading, bend, spread, shocks, normals)
+        milstein = noisy[:, None] * slopes.loading / 2 - _diagonal(here.loading * spread / 4)
+        milstein /= 1 + spread[:, None] ** 2
+        draw, variance = self._spot_noise(here.loading, milstein, spread, shocks, normals)
         floor = _NEGLIGIBLE * expected.sum(axis=0) + tiny()
         correlated = root_dt * draw * jnp.sqrt((expected[0] + floor) / (variance + floor))
         return after, Step(explained + residual, correlated, residual)
@@ -97,7 +104,7 @@ class Factors(NamedTuple):
         larger = jnp.where(spread * middle * deviation < deviation**2, deviation, spread * middle)
         return jnp.where(positive, larger / jnp.where(positive, mean, 1.0), spread)
 
-    def _bends(self, middle: jax.Array, deviation: jax.Array) -> Any:
+    def _convexities(self, middle: jax.Array, deviation: jax.Array) -> Any:
         """What the noise adds, by convexity, to the step's mean drift, diffusion² and variances."""
 
         def values(x: jax.Array) -> tuple[jax.Array, ...]:
@@ -116,7 +123,7 @@ class Factors(NamedTuple):
     def _spot_noise(
         self,
         loading: jax.Array,
-        bend: jax.Array,
+        milstein: jax.Array,
         spread: jax.Array,
         shocks: jax.Array,
         normals: jax.Array,
@@ -124,10 +131,10 @@ class Factors(NamedTuple):
         """Σ loading × shock plus a centred quadratic form in the normals, and its variance."""
         correlation = self.root @ self.root.T
         products = normals[:, None] * normals - correlation[:, :, None]
-        draw = jnp.sum(loading * shocks, axis=0) + jnp.sum(bend * products, axis=(0, 1))
+        draw = jnp.sum(loading * shocks, axis=0) + jnp.sum(milstein * products, axis=(0, 1))
         # A shock is Z + spread × (Z² − 1)/4, scaled to a variance of one.
         linear = loading / jnp.sqrt(1 + spread**2 / 8)
-        form = (bend + jnp.swapaxes(bend, 0, 1)) / 2 + _diagonal(linear * spread / 4)
+        form = (milstein + jnp.swapaxes(milstein, 0, 1)) / 2 + _diagonal(linear * spread / 4)
         form = jnp.sum(correlation[:, :, None, None] * form, axis=1)
         quadratic = 2 * jnp.sum(form * jnp.swapaxes(form, 0, 1), axis=(0, 1))
         return draw, jnp.sum(linear * _apply(correlation, linear), axis=0) + quadratic

@@ -11,6 +11,8 @@ from jaxsv.fields import Real
 from jaxsv.numerics.tables import in_precision
 
 # An even grid, in deviations. Unlike Gauss-Hermite nodes it copes with a kink in the function.
+# A vol of e^(νx) moves the mass of its square to 2ν, so the grid leaves eight deviations for ν up
+# to 2. A kink's error goes as the square of the spacing, 0.02.
 _NODES, _SPACING = np.linspace(-12.0, 12.0, 1201, retstep=True)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 

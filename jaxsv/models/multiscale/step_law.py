@@ -13,10 +13,15 @@ from jaxsv.numerics.tables import in_precision
 
 OfFactors: TypeAlias = Callable[[jax.Array, jax.Array], Real]
 
-# Times before the end of a step, as fractions of it, crowded where a fast factor's memory lies.
-_roots, _weights = np.polynomial.legendre.leggauss(48)
+# The rule is applied once a step and not once a path, so it can afford many points.
+_QUADRATURE_POINTS = 48
+# Times before the end of a step, as fractions of it. The fourth power crowds them where a fast
+# factor's memory lies: a dozen fall within the last thousandth of the step.
+_roots, _weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
 _LAGS, _LAG_WEIGHTS = ((1 + _roots) / 2) ** 4, 2 * ((1 + _roots) / 2) ** 3 * _weights
 
+# Well above the rounding of a variance of order one, which cancels to nothing where the factors
+# are perfectly correlated. A larger ridge would take more from the loadings that it divides.
 _RIDGE = {"float64": 1e-11, "float32": 1e-5}
 
 
@@ -105,9 +110,9 @@ def moments_at(terms: TwoFactors, time: jax.Array) -> tuple[jax.Array, jax.Array
     return distance, _covariance_rate(terms) * memory
 
 
-def _turn(terms: TwoFactors, left: jax.Array) -> jax.Array:
+def _rotation(terms: TwoFactors, time_left: jax.Array) -> jax.Array:
     """A rotation of the normals that leaves the rest of ∫(y + z)dt to the first, for Sobol."""
-    fast, slow = terms.diffusion * mean_decay(terms.speed * left)
+    fast, slow = terms.diffusion * mean_decay(terms.speed * time_left)
     along = fast + terms.correlation * slow + ridge() ** 0.5
     across = slow * jnp.sqrt(1 - terms.correlation**2 + ridge())
     cos, sin = jnp.array([along, across]) / jnp.sqrt(along**2 + across**2)
@@ -130,17 +135,18 @@ def step_law(terms: TwoFactors, horizon: jax.Array, time: jax.Array, dt: jax.Arr
     means = lags * mean_decay(rates[:, None] * lags)
 
     # Two normals span the fast factor's increment of B, end and average. A third ends the slow one.
-    bend = means[0] - inner(means[0], flat)
-    basis = jnp.stack([flat, bend / jnp.sqrt(inner(bend, bend))])
+    centred = means[0] - inner(means[0], flat)
+    basis = jnp.stack([flat, centred / jnp.sqrt(inner(centred, centred))])
     kernels = jnp.stack([ends[0], ends[1], means[0], means[1], flat])
-    own, other, (fast_spot, slow_spot) = 1.0, terms.correlation, terms.leverage
+    own, other = 1.0, terms.correlation
+    fast_spot, slow_spot = terms.leverage
     on_fast = jnp.array([own, other, own, other, fast_spot])[:, None] * inner(kernels, basis)
-    left = jnp.array([other, own, other, own, slow_spot]) * inner(kernels, ends[1])
-    left -= jnp.sum(on_fast * on_fast[1], axis=1)
-    on_slow = left / jnp.sqrt(jnp.maximum(left[1], 0.0) + ridge())
+    unexplained = jnp.array([other, own, other, own, slow_spot]) * inner(kernels, ends[1])
+    unexplained -= jnp.sum(on_fast * on_fast[1], axis=1)
+    on_slow = unexplained / jnp.sqrt(jnp.maximum(unexplained[1], 0.0) + ridge())
     loadings = jnp.stack([on_fast[:, 0], on_slow, on_fast[:, 1]], axis=1)
     loadings = safe_sqrt(dt) * jnp.matmul(
-        loadings, _turn(terms, horizon - time), precision="highest"
+        loadings, _rotation(terms, horizon - time), precision="highest"
     )
     end_loading, mean_loading = terms.diffusion[:, None] * loadings[:4].reshape(2, 2, 3)
 
@@ -152,13 +158,13 @@ def step_law(terms: TwoFactors, horizon: jax.Array, time: jax.Array, dt: jax.Arr
     spread -= jnp.inner(mean_loading, mean_loading, precision="highest")
     end_push, mean_push = terms.diffusion * dt * jnp.stack([decay, inner(means, flat)])
     return StepLaw(
-        dt,
-        jnp.exp(-rates),
-        decay,
-        end_loading,
-        mean_loading,
-        loadings[4],
-        end_push,
-        mean_push,
-        spread,
+        dt=dt,
+        end_decay=jnp.exp(-rates),
+        mean_decay=decay,
+        end_loading=end_loading,
+        mean_loading=mean_loading,
+        spot_loading=loadings[4],
+        end_push=end_push,
+        mean_push=mean_push,
+        spread=spread,
     )

@@ -17,8 +17,14 @@ from jax import lax
 from jaxsv.fields import Real
 from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
 
-# The step in log λ, and the range of λ × the last time: from _SLOWEST to _FASTEST × steps².
-_SPACING, _SLOWEST, _FASTEST = 1.5, 0.3, 4.0
+# The step h in log λ. The rule's relative error is about 2|Γ(α + 2πi/h)|/Γ(α), here at most 0.4 %,
+# and the number of factors goes as 1/h.
+_SPACING = 1.5
+# The range of λ × the last time is from _SLOWEST to _FASTEST × steps². Slower exponentials are
+# nearly straight over the whole grid. Faster ones die within a step as short as 1/steps² of it.
+_SLOWEST, _FASTEST = 0.3, 4.0
+# A grid of fewer steps gets the factors of this many, since its steps may be very unequal.
+_FEWEST_STEPS = 4
 
 
 class Lift(NamedTuple):
@@ -56,22 +62,24 @@ class Lift(NamedTuple):
     def of(cls, times: jax.Array, hurst: Real) -> "Lift":
         dt = jnp.diff(times)
         speeds, weights = _exponentials(lax.stop_gradient(dt), hurst)
-        rates, scale = dt[:, None] * speeds, jnp.sqrt(2 * hurst)
+        rates = dt[:, None] * speeds
+        scale = jnp.sqrt(2 * hurst)
         decay, average = jnp.exp(-rates), mean_decay(rates)
         intake = average * safe_sqrt(dt)[:, None]
         past, end = scale * weights * average, scale * weights * decay
 
-        def spread(covariance: jax.Array, step: Any) -> tuple[jax.Array, jax.Array]:
-            return covariance * jnp.outer(step[0], step[0]) + jnp.outer(
-                step[1], step[1]
-            ), covariance
+        def propagate(covariance: jax.Array, step: Any) -> tuple[jax.Array, jax.Array]:
+            kept, gained = step
+            after = covariance * jnp.outer(kept, kept) + jnp.outer(gained, gained)
+            return after, covariance
 
-        covariances = lax.scan(spread, jnp.zeros((len(speeds),) * 2), (decay, intake))[1]
+        _, covariances = lax.scan(propagate, jnp.zeros((len(speeds),) * 2), (decay, intake))
         past_variance, end_past_variance = (
             jnp.sum(x[:, :, None] * covariances * x[:, None, :], axis=(1, 2)) for x in (past, end)
         )
         end_own = scale * _power(dt, hurst) / (hurst + 0.5)
-        own, variances = end_own / (hurst + 1.5), _power(times, 2 * hurst)
+        own = end_own / (hurst + 1.5)
+        variances = _power(times, 2 * hurst)
         mean_variance = safe_divide(jnp.diff(times * variances), dt) / (2 * hurst + 1)
         return cls(
             decay=decay,
@@ -106,12 +114,16 @@ class Lift(NamedTuple):
 
 def _exponentials(dt: jax.Array, hurst: Real) -> tuple[jax.Array, jax.Array]:
     """The speeds, from zero up, and the weights of exponentials that sum to t^(H − 1/2)."""
-    alpha, horizon = 0.5 - hurst, jnp.where(dt.sum() > 0, dt.sum(), 1.0)
-    count = math.ceil(math.log(_FASTEST / _SLOWEST * max(len(dt), 4) ** 2) / _SPACING) + 1
+    alpha = 0.5 - hurst
+    horizon = jnp.where(dt.sum() > 0, dt.sum(), 1.0)
+    steps = max(len(dt), _FEWEST_STEPS)
+    count = math.ceil(math.log(_FASTEST / _SLOWEST * steps**2) / _SPACING) + 1
     multiples = _SLOWEST * np.exp(_SPACING * np.arange(count))
-    speeds, inverse_gamma = multiples / horizon, jnp.exp(-lax.lgamma(1 + alpha))
+    speeds = multiples / horizon
+    inverse_gamma = jnp.exp(-lax.lgamma(1 + alpha))
     # Steps of length zero add factors, which must not change the price.
-    needed = multiples < math.exp(_SPACING) * _FASTEST * jnp.maximum(jnp.sum(dt > 0), 4) ** 2.0
+    live_steps = jnp.maximum(jnp.sum(dt > 0), _FEWEST_STEPS)
+    needed = multiples < math.exp(_SPACING) * _FASTEST * live_steps**2.0
     weights = jnp.where(needed, _SPACING * alpha * inverse_gamma * speeds**alpha, 0.0)
     # The rule's slower terms go to the speeds zero and the slowest, with their sum and slope kept.
     slower = inverse_gamma * speeds[0] ** alpha / mean_decay(-_SPACING * alpha)
