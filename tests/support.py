@@ -1,17 +1,17 @@
 """Cases, reference values and assertions that several test files share."""
 
 import contextlib
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+from reference_prices import REFERENCES
 
 import jaxsv as sv
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="no real quotes: ../shared is absent")
 
 
 @contextlib.contextmanager
@@ -35,24 +35,12 @@ def exhaustive_but(names, *kept):
 
 
 def references(models, contracts):
-    """The reference entries for these model and contract names, as pytest parameters."""
-    if not SHARED.is_dir():
-        return [pytest.param(None, marks=needs_shared)]
-    entries = json.loads((SHARED / "reference" / "prices.json").read_text())
+    """The reference prices for these model and contract names, as pytest parameters."""
     return [
-        pytest.param(entry, id=entry["id"])
-        for entry in entries
-        if entry["model"]["type"] in models and entry["contract"]["type"] in contracts
+        pytest.param(entry, id=entry.name)
+        for entry in REFERENCES
+        if type(entry.model).__name__ in models and type(entry.contract).__name__ in contracts
     ]
-
-
-def build(entry):
-    """The model, contract and market of a reference entry."""
-
-    def make(fields):
-        return getattr(sv, fields["type"])(**{k: v for k, v in fields.items() if k != "type"})
-
-    return make(entry["model"]), make(entry["contract"]), sv.Market(**entry["market"])
 
 
 def assert_within(estimate, expected, errors=4.0, slack=0.0):

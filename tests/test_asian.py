@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 from path_support import HESTON, MARKET, autodiff_greeks, differenced_greeks, exact_greeks
-from support import assert_within, build, references
+from support import assert_within, references
 
 import jaxsv as sv
 
@@ -16,8 +16,8 @@ STRIKES = {"strike": [100.0, 0.0, 45.0], "floating": [0.0, 1.0, 0.5]}
 
 @pytest.mark.parametrize("entry", references({"BlackScholes", "Heston"}, {"Asian"}))
 def test_reference_prices(entry):
-    estimate = sv.price(*build(entry), sv.MonteCarlo(paths=2**15))
-    assert_within(estimate, entry["value"], slack=entry["tolerance"])
+    estimate = sv.price(*entry.inputs, sv.MonteCarlo(paths=2**15))
+    assert_within(estimate, entry.value, slack=entry.tolerance)
 
 
 def test_one_step_gives_the_continuous_geometric_average():

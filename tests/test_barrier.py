@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from path_support import HESTON, MARKET, autodiff_greeks, differenced_greeks, exact_greeks
 from scipy.stats import multivariate_normal
-from support import assert_within, build, references
+from support import assert_within, references
 
 import jaxsv as sv
 from jaxsv.formulas.bridge_survival import survives_two
@@ -15,8 +15,8 @@ METHOD = sv.MonteCarlo(paths=2**16, steps=8)
 
 @pytest.mark.parametrize("entry", references({"BlackScholes", "Heston"}, {"Barrier"}))
 def test_reference_prices(entry):
-    estimate = sv.price(*build(entry), sv.MonteCarlo(paths=2**16))
-    assert_within(estimate, entry["value"], slack=entry["tolerance"])
+    estimate = sv.price(*entry.inputs, sv.MonteCarlo(paths=2**16))
+    assert_within(estimate, entry.value, slack=entry.tolerance)
 
 
 def test_correlation_leaves_little_bias_in_few_steps():

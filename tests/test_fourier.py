@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 from scipy import integrate, stats
-from support import build, precision, references
+from support import precision, references
 
 import jaxsv as sv
 from jaxsv.fields import Real, parameter
@@ -84,7 +84,7 @@ class Merton(Model):
 
 @pytest.mark.parametrize("entry", references(["Heston"], ["European"]))
 def test_published_prices(entry):
-    assert abs(fourier(*build(entry)) - entry["value"]) <= entry["tolerance"]
+    assert abs(fourier(*entry.inputs) - entry.value) <= entry.tolerance
 
 
 def sweep(count):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from heston_pde import knock_out
-from support import assert_within, build, exhaustive_but, precision, references
+from support import assert_within, exhaustive_but, precision, references
 
 import jaxsv as sv
 from jaxsv.methods.mixed_pde import splines
@@ -44,9 +44,9 @@ def curves(model, contract, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", references({"Heston", "BlackScholes"}, {"Barrier"}))
 def test_reference_prices_with_default_settings(entry):
-    estimate = sv.price(*build(entry), sv.MixedPDE())
-    assert_within(estimate, entry["value"], slack=entry["tolerance"])
-    assert estimate.stderr < 2e-4 * entry["market"]["spot"]
+    estimate = sv.price(*entry.inputs, sv.MixedPDE())
+    assert_within(estimate, entry.value, slack=entry.tolerance)
+    assert estimate.stderr < 2e-4 * entry.market.spot
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 import QuantLib as ql
 from model_zoo import MODELS, DoubleHeston, Sabr
 from scipy import integrate, stats
-from support import assert_within, build, references
+from support import assert_within, references
 
 import jaxsv as sv
 from jaxsv.models.jumps import _poisson_quantile
@@ -43,15 +43,15 @@ def quantlib_calls(engine, days=365):
     "entry", references(["Bates", "SchobelZhu", "ThreeHalves", "RoughBergomi"], ["European"])
 )
 def test_reference_values_hold_at_default_settings(entry):
-    model, contract, market = build(entry)
+    model, contract, market = entry.inputs
     methods = [sv.Mixed(), *([sv.Fourier()] if hasattr(model, "log_characteristic") else [])]
     for method in methods:
         estimate = sv.price(model, contract, market, method)
-        if entry["quantity"] == "implied_vol":
+        if entry.quantity == "implied_vol":
             prices = estimate.value + np.array([0, 1]) * estimate.stderr
             vol, high = sv.implied_vol(prices, 1.0, contract.strike, 0.25, contract.kind)
             estimate = sv.Estimate(vol, high - vol)
-        assert_within(estimate, entry["value"], slack=entry["tolerance"])
+        assert_within(estimate, entry.value, slack=entry.tolerance)
 
 
 @pytest.mark.parametrize(

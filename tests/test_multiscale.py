@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from multiscale_cases import CALL, CALL_MARKET, EUROPEAN_ROWS, european_model
-from support import assert_within, build, references
+from support import assert_within, references
 
 import jaxsv as sv
 from jaxsv.dynamics import Noise
@@ -27,9 +27,9 @@ def two_regimes(y, z):
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", references(["Multiscale"], ["European", "Asian"]))
 def test_reference_prices_with_the_default_method(entry):
-    estimate = sv.price(*build(entry))
-    assert estimate.stderr < entry["tolerance"]
-    assert_within(estimate, entry["value"], errors=2, slack=entry["tolerance"])
+    estimate = sv.price(*entry.inputs)
+    assert estimate.stderr < entry.tolerance
+    assert_within(estimate, entry.value, errors=2, slack=entry.tolerance)
 
 
 def test_euler_has_the_bias_of_the_published_simulation():
