@@ -127,7 +127,8 @@ def test_a_fit_that_fails_says_why():
         ({"weights": "vega"}, "weights must be one of"),
         ({"weights": "spread"}, "needs bids and asks"),
         ({"weights": [1, 2]}, "each of 15 quotes"),
-        ({"weights": np.arange(15) < 3}, "weights must be a number|3 quotes cannot determine"),
+        ({"weights": np.arange(15) < 3}, "weights must be a number"),
+        ({"weights": [1] * 4 + [0] * 11}, "4 quotes cannot determine 5 parameters"),
         ({"loss": "absolute"}, "loss must be one of"),
         ({"method": sv.Mixed(tolerance=0.01)}, "not a tolerance"),
     ],
@@ -135,6 +136,14 @@ def test_a_fit_that_fails_says_why():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         sv.calibrate(TRUTH, generated(), **options)
+
+
+def test_too_few_quotes_for_the_free_parameters_are_refused():
+    surface = sv.Surface.from_vols([90, 100, 110], 1, [0.22, 0.2, 0.19], MARKET)
+    with pytest.raises(ValueError, match="3 quotes cannot determine 5 parameters"):
+        sv.calibrate(TRUTH, surface)
+    with pytest.raises(ValueError, match="3 quotes cannot determine 4 parameters"):
+        sv.calibrate(TRUTH, surface, fixed=["kappa"])
 
 
 def test_spread_weights_and_the_robust_loss_both_shrug_off_a_bad_quote():
