@@ -94,9 +94,7 @@ def test_mixed_greeks_are_within_two_percent_of_fourier(case):
     inputs = (CASES | FITS)[case]
     exact = entries(sv.greeks(*inputs))
     for name, estimate in entries(sv.greeks(*inputs, sv.Mixed(2**20))).items():
-        nearly_zero = abs(exact[name].value) < 0.1 and name != "gamma"
-        allowed = 1e-4 * 100 if nearly_zero else 0.02 * abs(exact[name].value)
-        assert abs(estimate.value - exact[name].value) <= allowed, name
+        assert abs(estimate.value - exact[name].value) <= 0.02 * abs(exact[name].value), name
 
 
 @pytest.mark.slow
