@@ -121,11 +121,17 @@ def test_memory_does_not_grow_with_steps():
 
 
 def test_float32_sums_stay_accurate_over_a_hundred_million_paths():
+    chunks = 10**8 // chunk_paths("cpu")
+    # Means of chunks, near 7.1. As whole multiples of 2⁻²⁰ they are exact in float32, and
+    # integers give their sum.
+    ticks = np.random.default_rng(0).integers(7 * 2**20, 7.2 * 2**20, (chunks, 16))
+    terms, exact = (ticks / 2**20).astype(np.float32), ticks.sum(axis=0) / 2**20 / chunks
     with precision(False):
-        chunks = 10**8 // chunk_paths("cpu")
-        mean = jax.jit(lambda: mean_over_chunks(lambda chunk: 7.1 + 0.0 * chunk, chunks))()
+        mean = jax.jit(lambda x: mean_over_chunks(lambda chunk: x[chunk], chunks))(terms)
     assert mean.dtype == np.float32
-    assert mean == pytest.approx(7.1, rel=2e-7)
+    np.testing.assert_allclose(np.asarray(mean, float), exact, rtol=2e-7)
+    plain = np.cumsum(terms / np.float32(chunks), axis=0)[-1]
+    assert np.abs(plain / exact - 1).max() > 2e-6, "these terms are too easy to add"
 
 
 @pytest.mark.slow
