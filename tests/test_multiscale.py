@@ -14,6 +14,9 @@ from jaxsv.dynamics import Noise
 MIXED = sv.Mixed()
 SMILE = sv.European([45, 60, 75], 1.0)
 SKEWED = european_model(100, 1, rho1=-0.8, rho2=-0.4, rho12=0.5, nu_s=0.3)
+STRIKES = np.array([46, 49, 52, 53.5, 55, 56.5, 58, 61, 64])
+MATURITIES = np.array([[0.1], [0.4], [1.0]])
+FITTING = sv.Mixed(paths=2**14, steps=32)
 
 
 def exponential(y, z):
@@ -177,13 +180,41 @@ def test_the_default_steps_leave_little_bias(row):
     assert_within(default, fine, slack=0.0015)  # the bias that docs/multiscale.md states
 
 
+def smiles(model, method, key=None):
+    """Implied volatilities at STRIKES and MATURITIES, with their standard errors."""
+    calls = sv.price(model, sv.European(STRIKES, MATURITIES), CALL_MARKET, method, key=key)
+    forward, discount = CALL_MARKET.forward(MATURITIES), CALL_MARKET.discount(MATURITIES)
+    vols, high = (
+        sv.implied_vol(prices / discount, forward, STRIKES, MATURITIES)
+        for prices in (calls.value, calls.value + calls.stderr)
+    )
+    return sv.Estimate(vols, high - vols)
+
+
+def quoted(vols):
+    """A surface of every other strike."""
+    return sv.Surface.from_vols(STRIKES[::2], MATURITIES, vols.value[:, ::2], CALL_MARKET)
+
+
 @pytest.mark.slow
 def test_calibration_from_a_guess_recovers_a_surface():
-    strike, maturity = np.array([46, 52, 55, 58, 64]), np.array([[0.1], [0.4], [1.0]])
-    method = sv.Mixed(paths=2**12, steps=32)
-    calls = sv.price(SKEWED, sv.European(strike, maturity), CALL_MARKET, method).value
-    forward, discount = CALL_MARKET.forward(maturity), CALL_MARKET.discount(maturity)
-    vols = sv.implied_vol(calls / discount, forward, strike, maturity)
-    surface = sv.Surface.from_vols(strike, maturity, vols, CALL_MARKET)
-    # The fit sees the paths that made the surface. Its `rmse`, on others, is their noise.
-    assert sv.calibrate(sv.Multiscale, surface, method).history[-1] < 1e-4
+    # The fit sees the paths that made the surface, so nothing keeps it from an exact match.
+    assert sv.calibrate(sv.Multiscale, quoted(smiles(SKEWED, FITTING)), FITTING).history[-1] < 1e-4
+
+
+@pytest.mark.slow
+def test_a_fit_holds_on_fresh_paths_and_between_its_quotes():
+    making, fitting, judging = jax.random.split(jax.random.key(1), 3)
+    many = replace(FITTING, paths=2**17)
+    truth = smiles(SKEWED, many, making)
+    surface = quoted(truth)
+    fit = sv.calibrate(sv.Multiscale, surface, FITTING, key=fitting)
+    # Eleven parameters absorb the noise of the fit's own paths, so that counts as an error too.
+    noise = np.hypot(truth.stderr, smiles(SKEWED, FITTING, fitting).stderr)
+
+    def errors(model):
+        fresh = smiles(model, many, judging)
+        return np.abs(fresh.value - truth.value) / np.hypot(noise, fresh.stderr)
+
+    assert fit.converged
+    assert errors(fit.model).max() < 4 < errors(sv.Multiscale.guess(surface)).max()
