@@ -7,9 +7,13 @@ import warnings
 
 import jax
 
+from jaxsv.programs import folder
 
-def setup(*, float64: bool = True, devices: int | None = None) -> None:
-    """Switch JAX to float64 and give it one device for each usable CPU core.
+
+def setup(
+    *, float64: bool = True, devices: int | None = None, cache: bool | str | os.PathLike[str] = True
+) -> None:
+    """Switch JAX to float64, give it a device for each usable core, and keep compiled programs.
 
     Call it first. It may be called twice, or after JAX has started: the devices that exist are
     then kept, as they are when their number was already set through JAX.
@@ -17,7 +21,10 @@ def setup(*, float64: bool = True, devices: int | None = None) -> None:
     Args:
         float64: False keeps JAX's float32.
         devices: The number of CPU devices, in place of the number of cores.
+        cache: Where compiled programs are kept for later processes: True for the user's cache
+            folder, False for nowhere, or a folder that only the user can write.
     """
+    folder.use(cache)
     if jax.config.values["jax_enable_x64"] != float64:
         jax.config.update("jax_enable_x64", float64)
         jax.clear_caches()  # JAX would keep the old precision for constants that it has seen

@@ -1,10 +1,13 @@
+import os
+import tempfile
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxsv as sv
 
-sv.setup(devices=2)
+sv.setup(devices=2, cache=False)
 
 settings.register_profile(
     "seeded",
@@ -17,9 +20,20 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling takes most of the time, and many files need the same programs."""
+    """Compiling takes most of the time, and many files need the same programs.
+
+    The environment names the folder, so that subprocesses and later calls of `sv.setup()` also
+    stay out of the user's cache. JAX's own cache serves the calls that tests trace.
+    """
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # which the command line would prefer
     if cache := getattr(config, "cache", None):
+        os.environ["XDG_CACHE_HOME"] = str(cache.mkdir("user"))
         jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("compiled")))
+    else:
+        scratch = tempfile.TemporaryDirectory()
+        config.add_cleanup(scratch.cleanup)
+        os.environ["XDG_CACHE_HOME"] = scratch.name
+    sv.setup()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -15,6 +15,7 @@ from support import assert_within, precision
 import jaxsv as sv
 from benchmarks.common import CASES
 from jaxsv import runtime
+from jaxsv.programs import folder, options
 from jaxsv.programs import jit as compiling
 from jaxsv.simulation.chunks import chunk_paths, mean_over_chunks
 
@@ -92,10 +93,23 @@ def test_prices_and_gradients_lower_for_cuda_without_callbacks(contract, method,
     jax.clear_caches()
 
 
-def test_options_that_the_compiler_does_not_know_are_left_out(monkeypatch):
-    monkeypatch.setattr(compiling, "_CPU_OPTIONS", {"xla_cpu_no_such_option": 1})
-    monkeypatch.setattr(compiling, "_knows_options", compiling._knows_options.__wrapped__)
-    assert compiling.tuned_jit(lambda x: 2 * x)(3.0) == 6
+def test_options_that_the_compiler_does_not_know_are_left_out_singly(monkeypatch):
+    tried, compile_ = [], jax.stages.Lowered.compile
+
+    def recorded(lowered, given):
+        tried.append(set(given))
+        return compile_(lowered, given)
+
+    known = {"xla_cpu_enable_fast_min_max": False}
+    monkeypatch.setattr(jax.stages.Lowered, "compile", recorded)
+    monkeypatch.setattr(folder, "_in_use", None)
+    monkeypatch.setattr(options, "_refused", set())
+    monkeypatch.setattr(options, "CPU_OPTIONS", {"xla_cpu_no_such_option": 1} | known)
+    monkeypatch.setattr(options, "QUICK_OPTIONS", {"xla_cpu_nor_this": 1})
+    assert compiling.program(lambda x: 2 * x)(3.0) == 6
+    assert compiling.program(quick=True)(lambda x: 3 * x)(3.0) == 9
+    unknown = [{"xla_cpu_no_such_option"}, set(), {"xla_cpu_nor_this"}, set()]
+    assert tried == [names | set(known) for names in unknown]
 
 
 def scratch_bytes(function):

@@ -1,37 +1,32 @@
 """The settings of a process that lives for one command."""
 
-import contextlib
 import gc
 import os
-import sys
-from pathlib import Path
+import warnings
 
 import jax
 
+from jaxsv.cli.terminal import tell
 from jaxsv.runtime import setup
 
 
 def prepare_process() -> None:
-    setup()
-    _keep_compiled_programs()
+    _set_up_with_cache()
     # Tracing makes many objects and little garbage, so collecting less often saves time.
     gc.freeze()
     gc.set_threshold(100_000)
 
 
-def _user_cache() -> Path:
-    if folder := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(folder)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-
-
-def _keep_compiled_programs() -> None:
-    """Switch on JAX's persistent cache, for small programs too, if its folder can be written."""
-    usable = None
-    with contextlib.suppress(OSError, RuntimeError):  # the second, where there is no home
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or _user_cache() / "jaxsv")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        usable = str(folder) if os.access(folder, os.W_OK) else None
-    jax.config.update("jax_compilation_cache_dir", usable)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+def _set_up_with_cache() -> None:
+    """A folder that is refused costs one line of warning, and the command runs without it."""
+    named = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if named:
+        # JAX reads the variable too, and would run what it finds there with none of our checks.
+        jax.config.update("jax_compilation_cache_dir", None)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        try:
+            setup(cache=named or True)
+        except ValueError as error:
+            tell(f"warning: compiled programs are not kept: {error}")
+            setup(cache=False)

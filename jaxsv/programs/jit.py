@@ -1,44 +1,97 @@
-"""`jax.jit`, with the options that suit a CPU."""
+"""`jax.jit` for the library's own programs, which are tuned for a CPU and kept on disk."""
 
 import functools
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast, overload
 
 import jax
-import jax.numpy as jnp
+from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
-_CPU_OPTIONS: dict[str, Any] = {
-    # XLA stops at 256 bits unless told otherwise. Where a CPU has no more, this changes nothing.
-    "xla_cpu_prefer_vector_width": 512,
-    # Each core already has chunks of its own, and their matrices are too small to share.
-    "xla_cpu_multi_thread_eigen": False,
-}
+from jaxsv.programs.building import Recipe, build
+from jaxsv.programs.signature import jax_context, leaf_signature, quick_signature
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# At two slots a program, enough for a long session. An executable holds up to hundreds of memory
+# maps, of which Linux allows a process 65530, and each throwaway function of a user's makes one.
+_MOST_IN_MEMORY = 256
+
+with jax.core.eval_context():
+    _OUTSIDE = get_opaque_trace_state()
 
 
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Inside another transformation it is plain `jax.jit`, since JAX takes no options there."""
-    nested = jax.jit(function, **options)
-    outermost = jax.jit(function, compiler_options=_CPU_OPTIONS, **options)
+def is_outermost() -> bool:
+    """Whether the caller is outside every JAX transformation."""
+    return get_opaque_trace_state() == _OUTSIDE
+
+
+@overload
+def program(function: Function, *, quick: bool = ..., label: str | None = ...) -> Function: ...
+@overload
+def program(*, quick: bool = ..., label: str | None = ...) -> Callable[[Function], Function]: ...
+def program(function: Any = None, *, quick: bool = False, label: str | None = None) -> Any:
+    """Compile a function of positional pytrees, whose static data is all in their structure.
+
+    A direct call looks for the executable in memory, then on disk, and only then compiles. Inside
+    a transformation it is plain `jax.jit`, since JAX takes no executable and no options there. A
+    program that is loaded is not traced, so warnings and other effects belong outside it.
+
+    Args:
+        function: A module-level function.
+        quick: Whether to trade run time for compile time.
+        label: What messages call the program, in place of the function's name.
+    """
+    if function is None:
+        return functools.partial(program, quick=quick, label=label)
+    recipe = Recipe(function, quick, label or function.__name__.strip("_"))
+    nested = jax.jit(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (outermost if _is_outermost() and _knows_options() else nested)(*arguments)
+        if not is_outermost() or _is_debugging():
+            return nested(*arguments)
+        leaves, structure = jax.tree_util.tree_flatten(arguments)
+        slot = _slot("quick", recipe, structure, quick_signature(leaves), jax_context())
+        if slot.compiled is None:
+            slot.compiled = _executable(recipe, structure, leaves)
+        return slot.compiled(*leaves)
 
     return call
 
 
-def _is_outermost() -> bool:
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return get_opaque_trace_state() == outside
+def _executable(recipe: Recipe, structure: Any, leaves: list[Any]) -> jax.stages.Compiled:
+    """Calls that differ only in how they hold their arrays, in NumPy or JAX, meet here."""
+    slot = _slot("exact", recipe, structure, tuple(map(leaf_signature, leaves)), jax_context())
+    with slot.lock:
+        if slot.compiled is None:
+            slot.compiled = build(recipe, structure, leaves)
+        return slot.compiled
 
 
-@functools.cache
-def _knows_options() -> bool:
-    """XLA's options come and go, and one that it does not know is an error."""
-    try:
-        jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), jnp.int32)).compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _is_debugging() -> bool:
+    """These modes run a function operation by operation, which an executable cannot do."""
+    config = cast(Any, jax.config)
+    return config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+
+
+class _Slot:
+    """The place of one executable. Threads that want it wait for the one that builds it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.compiled: jax.stages.Compiled | None = None
+
+
+@functools.lru_cache(maxsize=_MOST_IN_MEMORY)
+def _slot(*key: Any) -> _Slot:
+    return _Slot()
+
+
+register_backend_cache(_slot, "jaxsv programs")  # so that jax.clear_caches() empties it
+
+
+def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """The former name of `program`. With options of `jax.jit`, it is `jax.jit`."""
+    return jax.jit(function, **options) if options else program(function)
