@@ -15,29 +15,32 @@ from jaxsv.formulas.black import black
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io import load, read_surface, save
 from jaxsv.market import Curve, Market
-from jaxsv.methods.closed_form.method import ClosedForm
-from jaxsv.methods.fourier.method import Fourier
-from jaxsv.methods.mixed.method import Mixed
-from jaxsv.methods.mixed_pde.method import MixedPDE
+from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.mixed import Mixed
+from jaxsv.methods.mixed_pde import MixedPDE
+from jaxsv.methods.monte_carlo import MonteCarlo
 from jaxsv.methods.monte_carlo.geometric_control import GeometricControl
 from jaxsv.methods.monte_carlo.martingale_control import MartingaleControl
-from jaxsv.methods.monte_carlo.method import MonteCarlo
-from jaxsv.methods.perturbation.method import Perturbation
+from jaxsv.methods.perturbation import Perturbation
 from jaxsv.models.bates import Bates
 from jaxsv.models.black_scholes import BlackScholes
-from jaxsv.models.diffusion.model import Diffusion
+from jaxsv.models.diffusion import Diffusion
 from jaxsv.models.heston import Heston
-from jaxsv.models.multiscale.model import Multiscale
+from jaxsv.models.multiscale import Multiscale
 from jaxsv.models.piecewise_heston import PiecewiseHeston
-from jaxsv.models.rough_bergomi.model import RoughBergomi
+from jaxsv.models.rough_bergomi import RoughBergomi
 from jaxsv.models.schobel_zhu import SchobelZhu
 from jaxsv.models.square_root import SquareRoot
 from jaxsv.models.three_halves import ThreeHalves
 from jaxsv.pricing import price
+from jaxsv.released_pickles import register_old_modules as _register_old_modules
 from jaxsv.risk import Greeks, greeks
 from jaxsv.runtime import setup
 from jaxsv.simulation.paths import simulate
 from jaxsv.surface import Surface
+
+_register_old_modules()
 
 __all__ = [
     "Asian",

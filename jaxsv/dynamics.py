@@ -1,12 +1,24 @@
-"""What a model tells the path loop. Plain, mixed and PDE pricing all read these same steps."""
+"""The steps of a volatility given whose path the spot is lognormal.
+
+`Mixed` sums them, `MixedPDE` solves back over them, and `LognormalProcess` adds the spot's noise.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from jaxsv.fields import Real
+from jaxsv.arrays import PerPath, PerStep, Scalar
+from jaxsv.numerics.safe import safe_divide
 from jaxsv.random.counter import Stream
+
+# The spot always keeps some noise of its own: as much as at this correlation. Kinks are smoothed
+# over that noise, so without any a gamma would come out as zero. A price moves by a ten-thousandth
+# of its derivative in ρ.
+MAX_CORRELATION = 0.9999
+LEAST_OWN_SHARE = 1 - MAX_CORRELATION**2
 
 
 class Noise(NamedTuple):
@@ -17,11 +29,21 @@ class Noise(NamedTuple):
         stream: Further pseudo-random draws, for a scheme that needs an unknown number of them.
     """
 
-    normals: tuple[jax.Array, ...]
+    normals: tuple[PerPath, ...]
     stream: Stream
 
 
-class Step(NamedTuple):
+class _StepFields(NamedTuple):
+    variance: PerPath
+    correlated: PerPath | float
+    residual: PerPath
+    jump: PerPath | None = None
+    log_weight: PerPath | None = None
+    driver: PerPath | None = None
+    jump_law: tuple[PerPath, PerPath] | None = None
+
+
+class Step(_StepFields):
     """What one step of the volatility gives the spot, for each path.
 
     Given the volatility's path, the log return over the step is Gaussian with variance `residual`
@@ -38,20 +60,40 @@ class Step(NamedTuple):
         driver: ∫√v dB over the step, for a Brownian motion B that pushes the volatility up, or
             None. The mixed method builds control variates from it.
         jump_law: The mean and variance of `jump` given the count of jumps, where it is then
-            Gaussian, or None. The mixed method integrates the sizes out with them, and then does
-            not read `jump`: clear it if you change `jump`.
+            Gaussian, or None. The mixed method integrates the sizes out with them.
     """
 
-    variance: Real
-    correlated: Real
-    residual: Real
-    jump: Real = None
-    log_weight: Real = None
-    driver: Real = None
-    jump_law: tuple[Real, Real] | None = None
+    __slots__ = ()
+
+    def _replace(self, /, **changes: Any) -> Self:
+        """A copy with changes. Another `jump` does not take over the law of this one."""
+        forgotten: dict[str, Any] = {"jump_law": None} if "jump" in changes else {}
+        return super()._replace(**forgotten | changes)
+
+    def with_own_noise(self) -> Self:
+        """The step with at least `LEAST_OWN_SHARE` of its variance independent of the factors."""
+        own = jax.lax.stop_gradient(safe_divide(self.residual, self.variance, 1.0))
+        missing = jnp.maximum(LEAST_OWN_SHARE - own, 0.0)
+        # Moved out of the explained part, which keeps the whole variance and the forward.
+        moved = missing / (1 - jnp.minimum(own, LEAST_OWN_SHARE))
+        return self._replace(
+            correlated=self.correlated * jnp.sqrt(1 - moved),
+            residual=self.residual + moved * (self.variance - self.residual),
+        )
 
 
-class Dynamics(NamedTuple):
+class _DynamicsFields(NamedTuple):
+    noises: int
+    initial: PyTree
+    constants: PyTree
+    step: Callable[[PyTree, PyTree, Noise], tuple[PyTree, Step]]
+    variance: Callable[[PyTree], PerPath]
+    mean_variance: PerStep | None = None
+    log_return: Callable[[Step, Scalar, PerPath], PerPath] | None = None
+    correlation: Scalar | None = None
+
+
+class Dynamics(_DynamicsFields):
     """A model discretised on a time grid. Steps of length zero must be harmless.
 
     Attributes:
@@ -64,14 +106,13 @@ class Dynamics(NamedTuple):
         log_return: Replaces the lognormal step of the spot, for a scheme on the spot itself: from
             the `Step`, the step's carry and the spot's own normal.
         correlation: ρ, where every step is (I, ρN, (1 − ρ²)I) for its variance I and driver N, with
-            no jump. It saves the mixed method work. Clear it if you wrap `step`.
+            no jump. It saves the mixed method work.
     """
 
-    noises: int
-    initial: Any
-    constants: Any
-    step: Callable[[Any, Any, Noise], tuple[Any, Step]]
-    variance: Callable[[Any], jax.Array]
-    mean_variance: Real = None
-    log_return: Callable[[Step, jax.Array, jax.Array], jax.Array] | None = None
-    correlation: Real = None
+    __slots__ = ()
+
+    def _replace(self, /, **changes: Any) -> Self:
+        """A copy with changes. What was known of these steps is not taken to hold for others."""
+        has_other_steps = changes.keys() & {"initial", "constants", "step"}
+        forgotten: dict[str, Any] = {"mean_variance": None, "correlation": None}
+        return super()._replace(**forgotten | changes if has_other_steps else changes)

@@ -4,19 +4,19 @@ Concrete values are checked at once and raise. Traced values cannot be, so `vali
 verdict as an array, with which a caller turns its result into NaN.
 """
 
-import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A number, a list or an array goes in; a float array is what the field then holds.
-Real: TypeAlias = Any
+from jaxsv.arrays import Real, concrete, is_traced
+from jaxsv.frozen import Frozen
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,12 +33,16 @@ class Domain:
 
     def require(self, name: str, value: Real) -> None:
         """Raise, naming the field and the value, if a concrete value lies outside."""
-        known = concrete(value)
-        if known is None or (inside := self.contains(known)).all():
+        if type(value) is np.float64 and self.contains(float(value)):  # ten times as quick
             return
+        known = concrete(value)
+        if known is None or not known.size:
+            return
+        if self.contains(float(known.min())) and self.contains(float(known.max())):
+            return
+        inside = self.contains(known)
         index = np.unravel_index(np.argmin(inside), known.shape)
-        place = f" at index {', '.join(map(str, index))}" if known.ndim else ""
-        raise ValueError(f"{name} must be {self}, got {known[index]}{place}")
+        raise ValueError(f"{name} must be {self}, got {known[index]}{_at(index)}")
 
     def __str__(self) -> str:
         limits = []
@@ -71,6 +75,11 @@ def parameter(
     return dataclasses.field(default=default, metadata={"domain": Domain(low, high, strict)})
 
 
+def correlation() -> Any:
+    """Declare the correlation of the spot with its volatility, as the only one of a model."""
+    return dataclasses.field(metadata={"domain": Domain(-1.0, 1.0), "correlation": True})
+
+
 def choice(*options: Any) -> Any:
     """Declare a static field that takes one of `options`, by default the first."""
     return eqx.field(static=True, default=options[0], metadata={"options": options})
@@ -81,17 +90,10 @@ def count(default: int | None, *, least: int = 1, keyword: bool = False) -> Any:
     return eqx.field(static=True, default=default, kw_only=keyword, metadata={"least": least})
 
 
-def concrete(value: Real) -> np.ndarray | None:
-    """The value as a NumPy array, or None where it is traced."""
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def as_real(name: str, value: Any) -> Real:
     """A float array. Concrete input stays in NumPy, so it can still be read under `jit`."""
+    if type(value) is np.float64:  # the usual case, and much the quickest
+        return value
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
@@ -115,9 +117,25 @@ def require_option(name: str, value: Any, options: Sequence[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
 
 
+def option_signs(name: str, kind: Any) -> np.ndarray:
+    """1 for each "call" and −1 for each "put"."""
+    words = np.asarray(kind, dtype=object)
+    is_call = words == "call"
+    if not (is_known := is_call | (words == "put")).all():
+        index = np.unravel_index(np.argmin(is_known), words.shape)
+        raise ValueError(f"{name} must be one of 'call', 'put', got {words[index]!r}{_at(index)}")
+    return np.where(is_call, 1.0, -1.0)
+
+
+def _at(index: tuple[Any, ...]) -> str:
+    return f" at index {', '.join(map(str, index))}" if index else ""
+
+
 def broadcast_shape(**arrays: Real) -> tuple[int, ...]:
     """The common shape of the arrays, or an error that names them. None is passed over."""
     shapes = {name: np.shape(array) for name, array in arrays.items() if array is not None}
+    if len(distinct := set(shapes.values()) - {()}) <= 1:  # quicker than NumPy's
+        return max(distinct, default=())
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -125,24 +143,48 @@ def broadcast_shape(**arrays: Real) -> tuple[int, ...]:
         raise ValueError(f"shapes do not broadcast: {listed}") from None
 
 
-class Checked(eqx.Module):
+@functools.lru_cache(maxsize=256)  # every check and copy reads them
+def _fields(kind: type) -> dict[str, dataclasses.Field]:
+    return {field.name: field for field in dataclasses.fields(kind)}
+
+
+class Checked(Frozen):
     """An immutable pytree whose fields are converted and checked when it is built."""
 
-    # Equinox makes a pytree of each method that is looked up, which takes longer than a price.
-    __getattribute__ = object.__getattribute__
-
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value, name = getattr(self, field.name), self._label(field.name)
+        for name, value in self._converted().items():
+            setattr(self, name, value)
+        self.check()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Only pickles of the first release come this way, and they hold `kind` as plain text."""
+        vars(self).update(fields)
+        vars(self).update(self._converted())
+
+    def _converted(self) -> dict[str, Any]:
+        """The fields that have a standard form, in that form."""
+        converted = {}
+        for name, field in _fields(type(self)).items():
+            value = getattr(self, name)
             if value is None and field.default is None:
                 continue
-            if "domain" in field.metadata and not self._takes_as_is(field.name, value):
-                setattr(self, field.name, as_real(name, value))
+            if "domain" in field.metadata and not self._takes_as_is(name, value):
+                converted[name] = as_real(self._label(name), value)
             elif "least" in field.metadata:
-                setattr(self, field.name, as_count(name, value, field.metadata["least"]))
+                converted[name] = as_count(self._label(name), value, field.metadata["least"])
             elif "options" in field.metadata:
-                require_option(name, value, field.metadata["options"])
-        self.check()
+                require_option(self._label(name), value, field.metadata["options"])
+        return converted
+
+    def checked(self) -> Self:
+        """The object as its constructor would have made it, had JAX or Equinox not gone round."""
+        converted = self._standardised()
+        converted.check()
+        return converted
+
+    def _standardised(self) -> Self:
+        parts = {name: part._standardised() for name, part in self._parts().items()}
+        return self._with_fields(**self._converted() | parts)
 
     def _takes_as_is(self, name: str, value: Any) -> bool:
         return isinstance(value, Nodes) and name in getattr(self, "curve_fields", ())
@@ -153,9 +195,9 @@ class Checked(eqx.Module):
     def domains(self) -> dict[str, Domain]:
         """The domain of each numeric field that is set."""
         return {
-            field.name: field.metadata["domain"]
-            for field in dataclasses.fields(self)
-            if "domain" in field.metadata and getattr(self, field.name) is not None
+            name: field.metadata["domain"]
+            for name, field in _fields(type(self)).items()
+            if "domain" in field.metadata and getattr(self, name) is not None
         }
 
     def numbers(self, name: str) -> Real:
@@ -165,12 +207,16 @@ class Checked(eqx.Module):
 
     def with_numbers(self, **numbers: Real) -> Self:
         """A copy with other `numbers`, unchecked."""
-        changed = copy.copy(self)
+        fields, changes = _fields(type(self)), {}
         for name, value in numbers.items():
-            old = getattr(self, name)
-            new = old.with_numbers(**{old.value_field: value}) if isinstance(old, Nodes) else value
-            object.__setattr__(changed, name, new)
-        return changed
+            if name not in fields or fields[name].metadata.get("static"):
+                raise ValueError(
+                    f"{self._label(name)} is no numeric field: use dataclasses.replace to change it"
+                )
+            if isinstance(curve := getattr(self, name), Nodes):
+                value = curve.with_numbers(**{curve.value_field: value})
+            changes[name] = value
+        return self._with_fields(**changes)
 
     def check_structure(self) -> None:
         """Raise for what is wrong even under tracing: shapes, and static fields together."""
@@ -179,14 +225,13 @@ class Checked(eqx.Module):
         """Conditions between fields: whether each holds, and a message with {field} blanks."""
         yield from ()
 
-    def _parts(self) -> list["Checked"]:
-        values = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return [value for value in values if isinstance(value, Checked)]
+    def _parts(self) -> dict[str, "Checked"]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Checked)}
 
     def check(self) -> None:
         """Raise if any concrete field is invalid."""
         self.check_structure()
-        for part in self._parts():
+        for part in self._parts().values():
             part.check()
         for name, domain in self.domains().items():
             domain.require(self._label(name), self.numbers(name))
@@ -210,7 +255,7 @@ class Checked(eqx.Module):
         """Whether every field is valid, as a traceable scalar."""
         verdicts = [domain.contains(self.numbers(name)) for name, domain in self.domains().items()]
         verdicts += [holds for holds, _ in self.constraints()]
-        verdicts += [part.valid() for part in self._parts()]
+        verdicts += [part.valid() for part in self._parts().values()]
         return jnp.all(jnp.array([jnp.all(verdict) for verdict in verdicts], dtype=bool))
 
 
@@ -222,3 +267,8 @@ class Nodes(Checked):
     @property
     def values(self) -> Real:
         return getattr(self, self.value_field)
+
+
+def declared_correlations(part: Checked) -> list[str]:
+    """The fields that were declared with `correlation`."""
+    return [name for name, field in _fields(type(part)).items() if "correlation" in field.metadata]

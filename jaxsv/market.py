@@ -1,13 +1,19 @@
 """The spot, and the curves that discount it and carry it forward."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.fields import Checked, Nodes, Real, parameter
+from jaxsv.arrays import Real, namespace
+from jaxsv.fields import Checked, Nodes, parameter
+from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.programs.transfer import on_device
+
+# Up to this many nodes, comparing with all of them is quick, and compiles sooner than a search.
+_FEW_NODES = 256
 
 
 class Curve(Nodes):
@@ -41,16 +47,27 @@ class Curve(Nodes):
     def constraints(self) -> Iterator[tuple[Real, str]]:
         yield self.times[1:] > self.times[:-1], "times must increase, got {times}"
 
+    def padded(self, least: int) -> Self:
+        """The same curve, with nodes added a year apart where it is already flat."""
+        size = padded_size(len(self.times), least)
+        beyond = self.times[-1] + np.arange(1.0, size - len(self.times) + 1)
+        times = np.concatenate([self.times, beyond])
+        return self.with_numbers(times=times, rates=repeat_last(self.rates, size))
 
-def accrued(rate: Real | Curve, time: Real) -> jax.Array:
+
+def accrued(rate: Real | Curve, time: Real) -> Real:
     """The integral of the instantaneous rate from 0 to `time`."""
-    time = jnp.asarray(time, dtype=float)
+    xp = namespace(rate, time)
+    time = xp.asarray(time, dtype=float)
     if not isinstance(rate, Curve):
         return rate * time
-    times, rates = jnp.asarray(rate.times), jnp.asarray(rate.rates)
-    inside = jnp.interp(time, times, times * rates)
-    beyond = jnp.where(time <= times[0], rates[0], rates[-1]) * time
-    return jnp.where((time <= times[0]) | (time >= times[-1]), beyond, inside)
+    times, rates = xp.asarray(rate.times), xp.asarray(rate.rates)
+    # The pieces: before the first node, between each two, and after the last.
+    forwards = xp.concatenate([rates[:1], xp.diff(times * rates) / xp.diff(times), rates[-1:]])
+    search = {"method": "compare_all"} if xp is jnp and len(times) <= _FEW_NODES else {}
+    piece = xp.searchsorted(times, time, side="right", **search) * (time > times[0])
+    start = xp.where(piece > 0, times[piece - 1], 0.0)
+    return start * rates[piece - 1] + forwards[piece] * (time - start)
 
 
 class Market(Checked):
@@ -73,12 +90,30 @@ class Market(Checked):
 
     def discount(self, time: Real) -> jax.Array:
         """Today's value of 1 paid at `time`."""
-        return jnp.exp(-accrued(self.rate, time))
+        return on_device(namespace(self, time).exp(-accrued(self.rate, time)))
 
     def carry(self, time: Real) -> jax.Array:
         """The log of the forward over the spot."""
-        return accrued(self.rate, time) - accrued(self.dividend, time)
+        return on_device(self._carry(time))
 
     def forward(self, time: Real) -> jax.Array:
         """The forward price for delivery at `time`."""
-        return self.spot * jnp.exp(self.carry(time))
+        # A subclass may have its own carry. Ours is spared the trip to the device and back.
+        carry = self._carry(time) if type(self) is Market else self.carry(time)
+        return on_device(self.spot * namespace(self, carry).exp(carry))
+
+    def _carry(self, time: Real) -> Real:
+        return accrued(self.rate, time) - accrued(self.dividend, time)
+
+    def event_dates(self) -> Real | None:
+        """The times at which the market itself moves the spot, and which a grid must hold."""
+        return None
+
+    def curves(self) -> dict[str, Curve]:
+        """Those of its rates that are curves, by name."""
+        rates = {name: getattr(self, name) for name in self.curve_fields}
+        return {name: rate for name, rate in rates.items() if isinstance(rate, Curve)}
+
+    def padded(self, nodes: int) -> Self:
+        """The same market, with room for at least so many nodes in each curve."""
+        return self._with_fields(**{name: x.padded(nodes) for name, x in self.curves().items()})

@@ -1,86 +1,169 @@
-"""The spot's own step, on top of a model's: what whole paths and plain Monte Carlo read."""
+"""The spot's own process: what whole paths and plain Monte Carlo read, under any model."""
 
-from typing import Any, NamedTuple
+import abc
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
 
-from jaxsv.contracts.base import Fold, Move
-from jaxsv.dynamics import Dynamics, Noise
+from jaxsv.arrays import PerPath, Real, Scalar, Times
+from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.market import Market
 from jaxsv.numerics.safe import safe_sqrt
-from jaxsv.simulation.loop import Chunk
+from jaxsv.times import reached
+
+
+def per_path(field: Real) -> PerPath:
+    """A field with a last axis of one, to broadcast against paths."""
+    return jnp.asarray(field)[..., None]
 
 
 class TimeStep(NamedTuple):
-    """What is the same on all paths over one step."""
+    """What is the same on all paths over one step. A process holds them on a first axis.
 
-    start: jax.Array
-    end: jax.Array
-    carry: jax.Array
-    constants: Any
+    Attributes:
+        start: The time before the step.
+        end: The time after it.
+        carry: The growth of the forward's log over it.
+        constants: Whatever else the model needs.
+    """
+
+    start: Scalar
+    end: Scalar
+    carry: Scalar
+    constants: PyTree
+
+    @classmethod
+    def along(cls, times: Times, market: Market, constants: PyTree = None) -> Self:
+        return cls(times[:-1], times[1:], jnp.diff(market.carry(times)), constants)
 
 
 class Path(NamedTuple):
-    """Where each path stands: the model's state, the log of the spot over today's, and the log of
-    the path's weight."""
+    """Where each path stands.
 
-    factors: Any
-    log_spot: jax.Array
-    log_weight: jax.Array
+    Attributes:
+        factors: The model's own state.
+        log_spot: The log of the spot over today's.
+        log_weight: The log of the path's likelihood ratio, or None while it has none.
+    """
 
-
-class SpotProcess(NamedTuple):
-    """A model's dynamics in a market. A step takes the model's normals, then the spot's own."""
-
-    dynamics: Dynamics
-    time_steps: TimeStep
-
-    @classmethod
-    def of(cls, dynamics: Dynamics, market: Market, times: jax.Array) -> "SpotProcess":
-        carry = jnp.diff(market.carry(times))
-        return cls(dynamics, TimeStep(times[:-1], times[1:], carry, dynamics.constants))
+    factors: PyTree
+    log_spot: PerPath
+    log_weight: PerPath | None = None
 
     @property
-    def noises(self) -> int:
-        return self.dynamics.noises + 1
+    def weight(self) -> PerPath | float:
+        return 1.0 if self.log_weight is None else jnp.exp(self.log_weight)
 
-    def start(self, chunk: Chunk) -> Path:
-        return Path(chunk.spread(self.dynamics.initial), chunk.spread(0.0), jnp.zeros(()))
+
+class Move(NamedTuple):
+    """One step of the spot, for each path. Logs are of the spot over today's spot.
+
+    Given the path so far and the factors' step, `after` is Gaussian with mean `before` + `mean` and
+    variance `residual`. Only under a `ConditionallyLognormal` model do those two ignore the spot's
+    earlier noise. Every date of the contract is the `end` of a move, and a move may have no length.
+
+    Attributes:
+        start: The time before the step.
+        end: The time after it.
+        before: The log spot at `start`.
+        after: The log spot at `end`.
+        mean: The conditional mean of the step, jumps included.
+        residual: Its conditional variance.
+        normal: The standard normal that was drawn for it.
+        variance: The whole integrated variance of the step, which a Brownian bridge needs.
+        jump: The part of `mean` that is jumps, taken at the end of the step, or None.
+        factors: The model's state at `end`.
+    """
+
+    start: Scalar
+    end: Scalar
+    before: PerPath
+    after: PerPath
+    mean: PerPath
+    residual: PerPath
+    normal: PerPath
+    variance: PerPath
+    jump: PerPath | None = None
+    factors: PyTree = None
+
+    def within(self, maturity: Real) -> Bool[Array, "*contract 1"]:
+        """Whether the move lies before a maturity, with a last axis for the paths."""
+        return per_path(~reached(self.start, maturity))
+
+
+@dataclass(frozen=True)
+class SpotProcess(abc.ABC):
+    """The spot and its factors on a grid, in a market. Steps of length zero must be harmless.
+
+    Attributes:
+        noises: The number of normals that a step takes.
+        initial: The factors at time zero, a pytree. The loop adds a last axis for the paths.
+        time_steps: The steps, on a first axis.
+    """
+
+    noises: int
+    initial: PyTree
+    time_steps: TimeStep
+
+    @abc.abstractmethod
+    def advance(self, path: Path, time_step: TimeStep, noise: Noise) -> tuple[Path, Move]:
+        """One step of every path."""
+
+    @abc.abstractmethod
+    def variance(self, path: Path) -> PerPath:
+        """The spot's instantaneous variance."""
+
+
+@dataclass(frozen=True)
+class LognormalProcess(SpotProcess):
+    """The process that `Dynamics` imply. A step takes the model's normals, then the spot's own."""
+
+    dynamics: Dynamics
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, market: Market, times: Times) -> Self:
+        time_steps = TimeStep.along(times, market, dynamics.constants)
+        return cls(dynamics.noises + 1, dynamics.initial, time_steps, dynamics)
+
+    def variance(self, path: Path) -> PerPath:
+        return self.dynamics.variance(path.factors)
 
     def advance(self, path: Path, time_step: TimeStep, noise: Noise) -> tuple[Path, Move]:
         *normals, own = noise.normals
-        factors, step = self.dynamics.step(
-            path.factors, time_step.constants, Noise(tuple(normals), noise.stream)
-        )
+        of_factors = Noise(tuple(normals), noise.stream)
+        factors, step = self.dynamics.step(path.factors, time_step.constants, of_factors)
+        return self.move_spot(path, time_step, factors, step, own)
+
+    def move_spot(
+        self, path: Path, time_step: TimeStep, factors: PyTree, step: Step, normal: PerPath
+    ) -> tuple[Path, Move]:
+        """The rest of a step, once the factors have taken theirs."""
         mean = time_step.carry + step.correlated - step.variance / 2
         if step.jump is not None:
             mean += step.jump
         if self.dynamics.log_return is None:
-            after = path.log_spot + mean + safe_sqrt(step.residual) * own
+            after = path.log_spot + mean + safe_sqrt(step.residual) * normal
         else:
-            after = path.log_spot + self.dynamics.log_return(step, time_step.carry, own)
-        log_weight = path.log_weight + (0.0 if step.log_weight is None else step.log_weight)
+            after = path.log_spot + self.dynamics.log_return(step, time_step.carry, normal)
         move = Move(
-            time_step.start,
-            time_step.end,
-            path.log_spot,
-            after,
-            mean,
-            step.residual,
-            own,
-            step.variance,
-            step.jump,
+            start=time_step.start,
+            end=time_step.end,
+            before=path.log_spot,
+            after=after,
+            mean=mean,
+            residual=step.residual,
+            normal=normal,
+            variance=step.variance,
+            jump=step.jump,
+            factors=factors,
         )
-        return Path(factors, after, log_weight), move
+        return Path(factors, after, optional_sum(path.log_weight, step.log_weight)), move
 
-    def payoffs(self, fold: Fold, chunk: Chunk) -> jax.Array:
-        """Each path's weighted, discounted payoff."""
 
-        def advance(carry: tuple[Path, Any], time_step: TimeStep, noise: Noise) -> tuple[Any, None]:
-            path, move = self.advance(carry[0], time_step, noise)
-            return (path, fold.update(carry[1], move)), None
-
-        start = (self.start(chunk), fold.initial)
-        (path, state), _ = chunk.walk(advance, start, self.time_steps, self.noises)
-        return jnp.exp(path.log_weight) * fold.value(state)
+def optional_sum(first: PerPath | None, second: PerPath | None) -> PerPath | None:
+    """A sum in which None stands for a term that the model does not have."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second

@@ -7,8 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxsv.fields import Checked, Real, as_real, broadcast_shape, parameter
+from jaxsv.arrays import Real
+from jaxsv.fields import Checked, as_real, broadcast_shape, parameter
 from jaxsv.market import Market
+
+# An index has a skew × √T near −0.15, and a correlation near −0.75.
+_CORRELATION_PER_SKEW = 5
 
 
 class AtTheMoney(NamedTuple):
@@ -17,6 +21,11 @@ class AtTheMoney(NamedTuple):
     maturity: np.ndarray
     vol: np.ndarray
     skew: np.ndarray
+
+    def correlation(self, limit: float) -> float:
+        """A first guess at the correlation of spot and volatility, no further out than `limit`."""
+        skew = np.median(self.skew * np.sqrt(self.maturity))
+        return float(np.clip(_CORRELATION_PER_SKEW * skew, -limit, limit))
 
 
 class Surface(Checked):
@@ -72,7 +81,7 @@ class Surface(Checked):
     @property
     def forward(self) -> jax.Array:
         """The forward of each quote."""
-        return jax.jit(Market.forward)(self.market, self.maturity)
+        return self.market.forward(self.maturity)
 
     @property
     def dropped(self) -> dict[str, int]:

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -29,11 +30,18 @@ def pytest_configure(config):
     if cache := getattr(config, "cache", None):
         os.environ["XDG_CACHE_HOME"] = str(cache.mkdir("user"))
         jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("compiled")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     else:
         scratch = tempfile.TemporaryDirectory()
         config.add_cleanup(scratch.cleanup)
         os.environ["XDG_CACHE_HOME"] = scratch.name
     sv.setup()
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects and little garbage, so collecting less often saves time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="module")

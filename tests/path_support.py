@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxsv as sv
 from jaxsv.estimate import Estimate, pool
-from jaxsv.pricing import checked_run
 
 HESTON = sv.Heston(v0=0.05, kappa=2.0, theta=0.06, xi=0.4, rho=-0.6)
 MARKET = sv.Market(spot=100.0, rate=0.06, dividend=0.02)
@@ -20,7 +19,7 @@ def _replicates(method, plan, model, contract, market, bumps):
     spot, vol, delay, rate = bumps
     market = market.with_numbers(spot=market.spot + spot, rate=market.rate + rate)
     moved = (model.bump_vol(vol), contract.delayed(delay), market)
-    return checked_run(method, plan, *moved, np.zeros(2, np.uint32)).replicates
+    return method.run(plan, *moved, np.zeros(2, np.uint32)).replicates
 
 
 @jax.jit
@@ -37,13 +36,13 @@ def _slopes(*inputs):
 
 def autodiff_greeks(model, contract, market, method) -> Estimate:
     """Delta, vega, minus theta, rho and gamma on a first axis, in one compilation."""
-    slopes = _slopes(method, method.plan(model, contract), model, contract, market)
+    slopes = _slopes(method, method.plan(model, contract, market), model, contract, market)
     return pool(jnp.moveaxis(slopes, 0, 1))
 
 
 def differenced_greeks(model, contract, market, method) -> Estimate:
     """The same by central differences of the plain payoff, with common random numbers."""
-    inputs = (method, method.plan(model, contract), model, contract, market)
+    inputs = (method, method.plan(model, contract, market), model, contract, market)
     at = functools.partial(jax.jit(_replicates), *inputs)
     pairs = [(at(bump), at(-bump)) for bump in np.diag(_STEPS)]
     slopes = [(up - down) / (2 * step) for (up, down), step in zip(pairs, _STEPS, strict=True)]

@@ -10,7 +10,8 @@ from scipy import integrate, stats
 from support import precision, references
 
 import jaxsv as sv
-from jaxsv.fields import Real, parameter
+from jaxsv.arrays import Real
+from jaxsv.fields import parameter
 from jaxsv.models.base import Model
 from jaxsv.models.riccati import heston_exponent, heston_step
 from jaxsv.numerics import complex as fast
@@ -252,7 +253,7 @@ def test_repeated_maturities():
     strike = random.uniform(80, 120, 90)
 
     model, market, method = sv.Heston(*INDEX), sv.Market(100), sv.Fourier()
-    plan = method.plan(model, sv.European(strike, maturity))
+    plan = method.plan(model, sv.European(strike, maturity), market)
 
     def grouped(maturity):
         return method.run(plan, model, sv.European(strike, maturity), market, None).replicates[0]

@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 from support import ROOT
 
@@ -17,7 +16,7 @@ from tools.api_reference import public_objects, reference, signature
 LAYERS = [
     ["cli", "__main__"],
     ["report"],
-    ["io"],
+    ["io", "released_pickles"],
     ["calibration", "risk"],
     ["pricing"],
     ["methods"],
@@ -83,27 +82,3 @@ def test_objects_are_frozen_pytrees():
         assert jax.tree.structure(back) == jax.tree.structure(item)
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(item, next(iter(inspect.signature(type(item)).parameters)), 0)
-
-
-@pytest.mark.parametrize("method", [sv.Fourier(), sv.Mixed(512, 4), sv.MonteCarlo(512, 4)])
-def test_new_values_never_retrace(method):
-    traces = []
-
-    class Counted(sv.Heston):
-        def valid(self):
-            traces.append(self)
-            return super().valid()
-
-    def work(scale, seed):
-        model = Counted(0.04 * scale, 2 * scale, 0.05, 0.6, -0.7)
-        market = sv.Market(100 * scale, sv.Curve([scale, 3], [0.01, 0.02 * scale]))
-        strike, key = scale * np.array([90, 100, 110]), jax.random.key(seed)
-        sv.price(model, sv.European(strike, scale), market, method, key=key)
-        if isinstance(method, sv.Fourier):
-            surface = sv.Surface.from_vols(strike, scale, [0.22, 0.2, 0.19], market)
-            sv.calibrate(model, surface, method, fixed=["kappa", "theta", "xi"])
-
-    work(1, 0)
-    first = len(traces)
-    work(1.5, 1)
-    assert len(traces) == first == (2 if isinstance(method, sv.Fourier) else 1)

@@ -65,19 +65,19 @@ def test_edges_of_the_domain_match_fourier(changes):
         MODEL.with_numbers(**{k: np.float64(v) for k, v in changes.items()}),
         CASES["hard"],
     )
-    for steps in (None, 48):  # without the bonds, and with them
+    for steps in (None, 48):  # without the Laplace controls, and with them
         estimate = sv.price(model, call, market, sv.Mixed(2**16, steps))
         assert_within(estimate, sv.price(model, call, market), slack=2e-3)
 
 
 @pytest.mark.parametrize("case", ["index", "hard"])
-def test_bonds_halve_the_error_from_48_steps_on(case):
+def test_laplace_controls_halve_the_error_from_48_steps_on(case):
     without, with_bonds = (sv.price(*CASES[case], sv.Mixed(2**16, steps)) for steps in (None, 48))
     assert_within(with_bonds, sv.price(*CASES[case]))
     assert with_bonds.stderr < 0.6 * without.stderr
 
 
-def test_a_subclass_with_other_dynamics_is_not_held_to_hestons_bonds():
+def test_a_subclass_with_other_dynamics_is_not_held_to_hestons_transform():
     class Doubled(sv.Heston):
         def dynamics(self, times, scheme):
             return super().dynamics(2 * times, scheme)
@@ -93,7 +93,7 @@ def test_a_subclass_with_other_dynamics_is_not_held_to_hestons_bonds():
 @pytest.mark.parametrize(
     "changes", [{}, {"xi": 0}, {"kappa": 0}, {"kappa": 0, "xi": 0}, {"v0": 0}], ids=str
 )
-def test_greeks_under_the_bonds_match_fourier(changes):
+def test_greeks_under_the_laplace_controls_match_fourier(changes):
     model = MODEL.with_numbers(**{k: np.float64(v) for k, v in changes.items()})
     simulated, exact = (
         sv.greeks(model, sv.European(100, 1), MARKET, method, order=1)
@@ -177,12 +177,13 @@ def test_tolerance_stops_at_its_budget_and_says_what_it_reached():
         sv.price(*CASES["hard"], sv.Mixed(tolerance=1e-7, budget=10**7))
 
 
-def test_tolerance_shows_progress_on_a_long_run(capsys, monkeypatch):
+def test_tolerance_shows_progress_on_a_long_run(caplog, monkeypatch):
+    caplog.set_level("INFO", "jaxsv")
     sv.price(*CASES["hard"], sv.Mixed(tolerance=5e-3))
-    assert not capsys.readouterr().err
+    assert "standard error" not in caplog.text
     monkeypatch.setattr("jaxsv.methods.tolerance._STAGE_WORK", 2**16)
     sv.price(*CASES["hard"], sv.Mixed(tolerance=5e-3))
-    assert "standard error" in capsys.readouterr().err
+    assert "standard error" in caplog.text
 
 
 def test_tolerance_works_under_grad_and_refuses_jit():

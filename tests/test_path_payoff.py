@@ -141,3 +141,15 @@ def test_a_derivative_in_a_parameter_is_pathwise_or_an_error():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_the_volga_of_a_jump_is_that_of_the_digital():
+    strikes, model = np.array([70.0, 100.0, 150.0]), sv.BlackScholes(0.2)
+    exact = sv.greeks(model, sv.Digital(strikes, 1.0), MARKET).volga.value
+    terms = {"parameters": {"strike": strikes}}
+    on_paths = sv.PathPayoff(lambda spots, strike: spots[-1] > strike, [1.0], **terms)
+    assert_within(sv.greeks(model, on_paths, MARKET, sv.MonteCarlo(steps=1)).volga, exact)
+    at_the_end = sv.TerminalPayoff(lambda spot, strike: spot > strike, 1.0, **terms)
+    volga = sv.greeks(model, at_the_end, MARKET, sv.MixedPDE(paths=2, steps=4)).volga
+    np.testing.assert_allclose(volga.value, exact, rtol=0.02)

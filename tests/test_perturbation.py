@@ -15,8 +15,7 @@ from multiscale_cases import (
 from scipy import integrate, stats
 
 import jaxsv as sv
-from jaxsv.contracts.exposure import exposure_from
-from jaxsv.methods.perturbation.expansion import as_lognormal, expansion
+from jaxsv.methods.perturbation.expansion import expansion
 from jaxsv.models.multiscale.groups import Groups
 
 CURVED = sv.Market(100, sv.Curve([0.3, 0.8, 2.0], [0.01, 0.06, 0.03]), dividend=0.02)
@@ -75,8 +74,8 @@ def test_the_leading_price_and_its_corrections_solve_their_equations(contract):
     def terms(point):
         """The undiscounted P₀ and its correction, at time, log spot, ∫log spot dt/T and σ."""
         t, x, total, sigma = point
-        ahead = jax.tree.map(lambda a: a[0], exposure_from(contract, market, jnp.array([t, 1.5])))
-        claim = as_lognormal(contract, market, ahead, sigma**2, x, total)
+        ahead = jax.tree.map(lambda a: a[0], contract.exposure(market, jnp.array([t, 1.5])))
+        claim = contract.as_lognormal(market, ahead, sigma**2, x, total)
         groups = Groups(sigma, *small)
         return jnp.stack(expansion(contract, claim, sigma**2 * claim.time, ahead, groups, 1))
 

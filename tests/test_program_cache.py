@@ -304,9 +304,11 @@ def test_a_changed_constant_changes_the_key(monkeypatch):
 
 
 def test_a_result_keeps_its_structure():
-    changed, method = program(sv.Heston.with_numbers), sv.MonteCarlo(512, 4)
-    assert [anew(changed, (MODEL, method)), anew(changed, (MODEL, method))][1] == "loaded"
-    assert jax.tree.structure(changed((MODEL, method))) == jax.tree.structure((MODEL, method))
+    unchanged, method = program(sv.Heston.with_numbers), sv.MonteCarlo(512, 4)
+    parts = sv.Surface.from_vols([90, 110], 1, 0.2, sv.Market(100)), method, sv.European(90, 1)
+    for part in parts:
+        assert [anew(unchanged, part), anew(unchanged, part)][1] == "loaded"
+        assert jax.tree.structure(unchanged(part)) == jax.tree.structure(part)
 
 
 # The folder

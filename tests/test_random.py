@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from jaxsv.numerics.elementary import fast_log, normal_from_bits, uniform_from_bits
 from jaxsv.numerics.safe import mean_decay
-from jaxsv.random.bridge import bridge_matrix
+from jaxsv.random.bridge import plan_bridge
 from jaxsv.random.counter import Stream, fold_in, mix
 from jaxsv.random.keys import checked_key, seeds_of
 from jaxsv.random.sobol import direction_numbers, sobol_bits
@@ -74,7 +74,7 @@ def test_direction_numbers_give_scipys_points():
 
 def test_scrambles_keep_the_net_and_are_uniform():
     seeds = fold_in(jnp.uint32(7), np.arange(2 * 4000).reshape(2, 4000))
-    bits = np.asarray(sobol_bits(jnp.arange(64, dtype=jnp.uint32), seeds))
+    bits = np.asarray(sobol_bits(jnp.arange(64, dtype=jnp.uint32), direction_numbers(2).T, seeds))
     cells = np.sort((bits[0] >> 29) * 8 + (bits[1] >> 29), axis=0)
     assert (cells == np.arange(64)[:, None]).all()
     assert stats.kstest(bits[1, 5] / 2**32, "uniform").pvalue > 1e-3
@@ -94,7 +94,12 @@ def test_stream_is_uniform_and_independent_across_paths_steps_and_draws():
 
 @pytest.mark.parametrize(("size", "live"), [(1, 1), (5, 3), (32, 32), (64, 37)])
 def test_bridge_is_orthogonal_and_its_first_normal_sets_the_end(size, live):
-    matrix = bridge_matrix(np, size, live)
+    bridge, walk = plan_bridge(np, size, live), np.zeros((size + 1, size))
+    for rank in range(bridge.length):
+        (left, middle, right), (share, deviation) = bridge.nodes[rank], bridge.weights[rank]
+        walk[middle] = walk[left] + share * (walk[right] - walk[left])
+        walk[middle, rank] += deviation
+    matrix = np.diff(walk[np.minimum(np.arange(size + 1), live)], axis=0)
     np.testing.assert_allclose(matrix @ matrix.T, np.diag(np.arange(size) < live), atol=1e-14)
     np.testing.assert_allclose(matrix.sum(axis=0), np.sqrt(live) * np.eye(size)[0], atol=1e-14)
 

@@ -3,14 +3,18 @@
 import hashlib
 import io
 import os
+import pickle
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 from release_record import broken_calls, broken_flags, broken_names, flags
 from support import ROOT
+
+import jaxsv as sv
 
 # The record describes a commit, so it never changes. A later release gets a record of its own.
 COMMIT = "338975fb549b561b5f02de8871944f1b42a5e580"
@@ -82,3 +86,14 @@ def test_a_signature_may_only_grow(now, fault):
 def test_a_command_may_only_grow(now, fault):
     faults = list(broken_flags(['jaxsv x --a {"choices": [1, 2]}'], now))
     assert [fault in found for found in faults] == ([True] if fault else [])
+
+
+@pytest.mark.slow
+def test_pickles_of_the_release_open():
+    stored = pickle.loads((ROOT / "tests" / "fixtures" / "objects-338975f.pickle").read_bytes())
+    assert stored["geometric"] == sv.MonteCarlo(control=sv.GeometricControl())
+    assert stored["martingale"].control == sv.MartingaleControl()
+    assert stored["simulated_fit"].method == sv.Mixed(paths=1024, steps=8)
+    # The release itself worked out this risk, from the same fit.
+    risk = sv.quote_risk(stored["fit"], sv.European(100, 1.0))
+    np.testing.assert_allclose(risk.value, stored["risk"], atol=1e-6)

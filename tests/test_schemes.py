@@ -33,9 +33,13 @@ def each(schemes):
     return pytest.mark.parametrize("scheme", schemes, ids=repr)
 
 
+def times_of(dt):
+    return jnp.append(0.0, jnp.cumsum(dt))
+
+
 @jax.jit
 def _walk(scheme, terms, dt, seed):
-    dynamics = scheme.square_root(terms, dt)
+    dynamics = scheme.square_root(terms, times_of(dt))
     layout = Layout.of(2**16, SCRAMBLES, "sobol", False, width=2**16)
     seeds = mix(3 * seed + jnp.arange(1, 4, dtype=jnp.uint32))
     chunk = Chunk(plan_grid(SLOTS, 1.0), layout, seeds, jnp.uint32(0))
@@ -116,7 +120,7 @@ def test_weak_order_of_the_default():
 def test_strong_order_of_the_variance(scheme):
     @jax.jit
     def last(normals, dt):
-        dynamics = scheme.square_root(SquareRootTerms(0.2, 0.5, 0.2, 0.25, 0.0), dt)
+        dynamics = scheme.square_root(SquareRootTerms(0.2, 0.5, 0.2, 0.25, 0.0), times_of(dt))
 
         def advance(v, tick):
             return dynamics.step(v, tick[0], Noise((tick[1],), None))[0], None
@@ -171,7 +175,7 @@ def test_the_spot_step_has_the_derivative_of_its_own_paths():
 
 @jax.jit
 def hard_step(scheme, state, dt, normal):
-    dynamics = scheme.square_root(SquareRootTerms(*HARD), jnp.array([dt]))
+    dynamics = scheme.square_root(SquareRootTerms(*HARD), jnp.array([0.0, dt]))
     return dynamics.step(state, dynamics.constants, Noise((normal,), None))
 
 

@@ -7,7 +7,7 @@ from support import precision
 
 import jaxsv as sv
 from jaxsv.schemes.base import SquareRootTerms
-from jaxsv.schemes.moments import bond_price
+from jaxsv.schemes.moments import integral_laplace
 
 PATHS = 2**16
 CASES = [
@@ -72,13 +72,13 @@ def test_the_densitys_gradient(terms):
 
 @pytest.mark.parametrize(("kappa", "xi"), [(2.0, 0.6), (0.0, 1.0), (3.0, 0.0), (0.0, 0.0), (40, 4)])
 @pytest.mark.parametrize(("rate", "time"), [(5.0, 1.0), (4000.0, 0.01), (0.3, 30.0)])
-def test_the_bond_solves_its_riccati_equation(kappa, xi, rate, time):
+def test_the_laplace_transform_solves_its_riccati_equation(kappa, xi, rate, time):
     def slopes(_, y):
         return rate - kappa * y[0] - xi**2 / 2 * y[0] ** 2, kappa * 0.05 * y[0]
 
     loading, constant = solve_ivp(slopes, (0, time), [0, 0], rtol=1e-11, atol=1e-13).y[:, -1]
-    bond = bond_price(SquareRootTerms(0.03, kappa, 0.05, xi, 0.0), rate, time)
-    assert bond == pytest.approx(np.exp(-0.03 * loading - constant), rel=1e-8)
+    transform = integral_laplace(SquareRootTerms(0.03, kappa, 0.05, xi, 0.0), rate, time)
+    assert transform == pytest.approx(np.exp(-0.03 * loading - constant), rel=1e-8)
 
 
 def test_feller_ratio():

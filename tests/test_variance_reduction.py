@@ -22,12 +22,12 @@ from support import assert_within, exhaustive_but, precision
 import jaxsv as sv
 from benchmarks.common import CASES
 from jaxsv.formulas.lognormal import lognormal_option
+from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.guide_slopes import guide_derivatives, slopes_of
 from jaxsv.methods.monte_carlo.guides import build_guide
 from jaxsv.methods.monte_carlo.method import best_monte_carlo
-from jaxsv.methods.path_method import Job
 from jaxsv.models.multiscale.step_law import Factors
-from jaxsv.process import SpotProcess
+from jaxsv.process import LognormalProcess
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -62,10 +62,10 @@ def test_the_autodiff_h_is_the_papers_closed_form(contract):
     @jax.jit
     def autodiff():
         times = jnp.array([t, t + dt, 1.0])
-        process = SpotProcess.of(model.dynamics(times, euler), CALL_MARKET, times)
+        process = LognormalProcess.of(model.dynamics(times, euler), CALL_MARKET, times)
         job = Job(None, model, contract, CALL_MARKET, None)
         guide = build_guide(sv.Perturbation(0), job, process, times, steers=False)
-        row, tick = jax.tree.map(lambda x: x[0], (guide.constants, process.ticks))
+        row, tick = jax.tree.map(lambda x: x[0], (guide.constants, process.time_steps))
         factors, log_spot = Factors(jnp.full(1, y), jnp.full(1, z)), jnp.log(jnp.full(1, spot / 55))
         derivatives = guide_derivatives(guide, row, log_spot, factors, total)
         slopes = slopes_of(derivatives, process.dynamics, factors, tick, None)

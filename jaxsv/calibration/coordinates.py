@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.fields import Domain, Real
+from jaxsv.arrays import Real, namespace
+from jaxsv.fields import Domain
 from jaxsv.models.base import Model
 
 # A start on the edge of its domain moves this far in, since the edge itself is at infinity.
@@ -56,23 +57,28 @@ class Coordinates:
             offset += math.prod(shape)
         return parts
 
-    def parameters(self, vector: jax.Array) -> jax.Array:
-        """The free parameters themselves, as a vector."""
-        domains = self.model.domains()
-        return jnp.hstack(
-            [_bound(x, domains[name]).ravel() for name, x in self.split(vector).items()]
-        )
+    def parameters(self, vector: Real) -> tuple[Real, Real]:
+        """The free parameters themselves, as a vector, and the slope of each in its coordinate."""
+        xp, domains = namespace(vector), self.model.domains()
+        with np.errstate(over="ignore"):  # a step that runs off is rejected
+            pairs = [_bound(x.ravel(), domains[name]) for name, x in self.split(vector).items()]
+        values, slopes = map(xp.concatenate, zip(*pairs, strict=True))
+        return values, slopes
 
     def with_parameters(self, parameters: Real) -> Model:
         return self.model.with_numbers(**self.split(parameters))
 
 
-def _bound(x: jax.Array, domain: Domain) -> jax.Array:
+def _bound(x: Real, domain: Domain) -> tuple[Real, Real]:
+    xp = namespace(x)
+    if math.isinf(domain.low) and math.isinf(domain.high):
+        return x, xp.ones_like(x)
     if math.isinf(domain.low):
-        return x if math.isinf(domain.high) else domain.high - jnp.exp(x)
+        return domain.high - xp.exp(x), -xp.exp(x)
     if math.isinf(domain.high):
-        return domain.low + jnp.exp(x)
-    return domain.low + (domain.high - domain.low) * jax.nn.sigmoid(x)
+        return domain.low + xp.exp(x), xp.exp(x)
+    share, width = xp.exp(-xp.logaddexp(0.0, -x)), domain.high - domain.low
+    return domain.low + width * share, width * share * (1 - share)
 
 
 def _unbound(value: np.ndarray, domain: Domain) -> np.ndarray:

@@ -12,10 +12,13 @@ import optax
 from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective
 
-# An error in vol below this is an exact fit.
+# An error in vol below this is an exact fit: the pricer itself is no more accurate.
 _EXACT = {"float64": 1e-9, "float32": 1e-5}
-# Where the optimiser stalls, the fit still counts if it is this close to the least loss.
+# Where the optimiser stalls, the fit still counts if it is this close to the least loss: a share
+# that changes the fourth figure of its error, or for a simulation about half of its own noise.
 _CLOSE_SHARE, _CLOSE_RESOLUTIONS = 1e-3, 50
+# Twelve rejected steps raise the damping by 8¹², after which no step is left to try.
+_LEAST_PATIENCE = 12
 
 
 class Descent(NamedTuple):
@@ -42,24 +45,22 @@ def descend(
     With `after`, go on from where that descent ended, and continue its history.
     """
     vector = objective.coordinates.start() if after is None else after.vector
-    evaluate = objective.on_host()
-    best = current = evaluate(vector)
+    best = current = objective(vector)
     best_vector, history = vector, [_rmse(best)] if after is None else list(after.history)
     if not _is_finite(best):
         message = "the start gives a price or a gradient that is not finite; try another start"
         return Descent(vector, best, history, False, message)
 
     # Optimisers see the loss over its first value, so their learning rates need no scaling.
-    unit, state = np.maximum(best.value, 1e-18), _init(optimizer, vector)
-    searched = None if optimizer is LEVENBERG_MARQUARDT else objective  # by a line search
-    patience, stalled = max(max_iterations // 10, 12), 0
+    unit = np.maximum(best.value, 1e-18)
+    step = _stepper(optimizer, objective, unit, vector)
+    patience, stalled = max(max_iterations // 10, _LEAST_PATIENCE), 0
     mark = _rmse(best)
-    while not _is_settled(best, tolerance, resolution):
+    while not _is_at_minimum(best, tolerance, resolution):
         if len(history) > max_iterations or stalled >= patience:
             break
-        vector, state = _step(optimizer, searched, unit, vector, state, current[:3])
-        vector = np.asarray(vector)
-        current = evaluate(vector)
+        vector = step(vector, current)
+        current = objective(vector)
         if _is_finite(current) and current.value < best.value:
             best_vector, best = vector, current
         history.append(_rmse(best))
@@ -67,7 +68,7 @@ def descend(
         if progress is not None:
             progress(len(history) - 1, history[-1])
 
-    if _is_settled(best, max(tolerance, _CLOSE_SHARE), _CLOSE_RESOLUTIONS * resolution):
+    if _is_at_minimum(best, max(tolerance, _CLOSE_SHARE), _CLOSE_RESOLUTIONS * resolution):
         return Descent(best_vector, best, history, True, "converged")
     cause = f"it reached max_iterations={max_iterations}"
     if stalled >= patience:
@@ -85,17 +86,38 @@ def _is_finite(point: Evaluation) -> bool:
     return bool(np.isfinite(point.value) and np.isfinite(point.curvature).all())
 
 
-def _is_settled(point: Evaluation, tolerance: float, resolution: float) -> bool:
+def _is_at_minimum(point: Evaluation, tolerance: float, resolution: float) -> bool:
     remaining = _remaining(point)
     return remaining <= tolerance or remaining * _rmse(point) / 2 <= resolution
 
 
 def _remaining(point: Evaluation) -> float:
     """The share of the loss that a Gauss-Newton step of moderate length would remove."""
-    if _rmse(point) < _EXACT[point.value.dtype.name]:
+    if _rmse(point) < _EXACT[jnp.result_type(float).name]:
         return 0.0
     matrix = point.curvature + point.value * np.eye(len(point.gradient))
     return float(point.gradient @ np.linalg.lstsq(matrix, point.gradient)[0] / (2 * point.value))
+
+
+def _stepper(
+    optimizer: optax.GradientTransformation, objective: Objective, unit: float, start: np.ndarray
+) -> Callable[[np.ndarray, Evaluation], np.ndarray]:
+    """From a point and its evaluation to the next point. It keeps the optimiser's state."""
+    is_own = optimizer is LEVENBERG_MARQUARDT
+    state = optimizer.init(start) if is_own else _init(optimizer, start)
+    searched = None if is_own else objective.traceable()
+
+    def step(vector: np.ndarray, at: Evaluation) -> np.ndarray:
+        nonlocal state
+        value, gradient = at.value / unit, at.gradient / unit
+        if is_own:
+            extra = {"value": value, "curvature": at.curvature / unit}
+            updates, state = LEVENBERG_MARQUARDT.update(gradient, state, vector, **extra)
+        else:
+            updates, state = _update(optimizer, searched, unit, vector, state, value, gradient)
+        return (vector + np.asarray(updates)).astype(vector.dtype)
+
+    return step
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -105,13 +127,14 @@ def _init(optimizer: optax.GradientTransformation, vector: jax.Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _step(
+def _update(
     optimizer: optax.GradientTransformation,
     objective: Any,
     unit: jax.Array,
     vector: jax.Array,
     state: Any,
-    point: tuple[jax.Array, ...],
+    value: jax.Array,
+    gradient: jax.Array,
 ) -> tuple[Any, Any]:
     @jax.custom_jvp
     def loss(vector: jax.Array) -> jax.Array:
@@ -123,9 +146,6 @@ def _step(
         at = objective(*primals)
         return at.value / unit, at.gradient @ tangents[0] / unit
 
-    value, gradient, curvature = (x / unit for x in point)
-    extra = {"curvature": curvature} if optimizer is LEVENBERG_MARQUARDT else {}
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, vector, value=value, grad=gradient, value_fn=loss, **extra
+    return optax.with_extra_args_support(optimizer).update(
+        gradient, state, vector, value=value, grad=gradient, value_fn=loss
     )
-    return optax.apply_updates(vector, updates), state

@@ -10,18 +10,20 @@ import jax
 import numpy as np
 import optax
 
+from jaxsv.arrays import Real, is_traced
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.descent import descend
 from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
-from jaxsv.calibration.quotes import Quotes
+from jaxsv.calibration.quotes import Quotes, vols_at_every_quote
 from jaxsv.contracts.vanilla import European
-from jaxsv.fields import Real, as_count, is_traced, require_option
+from jaxsv.fields import as_count, require_option
+from jaxsv.frozen import Frozen
 from jaxsv.methods.base import Method
+from jaxsv.methods.job import on_paths
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.pricing import checked_method
-from jaxsv.programs.jit import tuned_jit
+from jaxsv.pricing import checked_valuation
 from jaxsv.random.keys import checked_key
 from jaxsv.surface import Surface
 
@@ -31,7 +33,7 @@ _SIMULATED: dict[str, Any] = {"tolerance": 1e-4, "resolution": 1e-6}
 _ROUGH: dict[str, Any] = {"tolerance": 1e-3, "resolution": 2e-5}
 
 
-class Fit(eqx.Module):
+class Fit(Frozen):
     """The result of `calibrate`.
 
     Attributes:
@@ -59,6 +61,13 @@ class Fit(eqx.Module):
     message: str = eqx.field(static=True)
     _objective: Objective
     _vector: Real
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Only pickles of the first release come this way, and they hold the quotes otherwise."""
+        objective, method = fields["_objective"], fields["method"]
+        start, thin = objective.coordinates.model, isinstance(method, PathMethod)
+        quotes = Quotes.of(fields["surface"], start, method, thin=thin)
+        vars(self).update(fields, _objective=replace(objective, quotes=quotes))
 
     @property
     def iterations(self) -> int:
@@ -112,9 +121,9 @@ def calibrate(
     limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
     start = model.guess(surface) if isinstance(model, type) and issubclass(model, Model) else model
     assert not isinstance(start, type) or not issubclass(start, Model)
-    method = checked_method(
-        start, European(surface.strike, surface.maturity), surface.market, method
-    )
+    surface = surface.checked()
+    options = European(surface.strike, surface.maturity)
+    method, start, *_ = checked_valuation(start, options, surface.market, method)
     simulated = isinstance(method, PathMethod)
     if isinstance(method, PathMethod) and method.tolerance is not None:
         raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")
@@ -134,11 +143,9 @@ def calibrate(
         progress=progress,
     )
     rough = None
-    if (chunks := quotes.chunks(start)) >= 4 and optimizer is None:
+    if simulated and optimizer is None and (quarter := _on_a_quarter(quotes)) is not None:
         # Most steps need only a quarter of the paths, and both stages share one program.
-        quarter = replace(objective, quotes=quotes.on_first(chunks // 4))
-        rough = search(quarter, **_ROUGH)
-        objective = replace(objective, quotes=quotes.on_first(chunks))
+        rough = search(replace(objective, quotes=quarter), **_ROUGH)
     descent = search(objective, after=rough, **(_SIMULATED if simulated else _EXACT))
 
     best = descent.best
@@ -160,13 +167,19 @@ def calibrate(
     )
 
 
+def _on_a_quarter(quotes: Quotes) -> Quotes | None:
+    """On the first quarter of the paths, if that is at least a chunk."""
+    plan = quotes.split.pieces[0].plan
+    paths = int(plan.paths.chunks) // 4 * plan.layout.width
+    return replace(quotes, split=on_paths(quotes.split, paths)) if paths else None
+
+
 def _fresh_vols(objective: Objective, vector: Real, model: Model, surface: Surface) -> np.ndarray:
     """The model's vols at every quote, on draws that the fit never saw."""
     key = ~np.asarray(objective.key)
     if objective.quotes.interpolation is None:
-        return replace(objective, key=key).on_host()(vector).vols
-    quotes = Quotes.of(surface, model, objective.quotes.method, thin=False)
-    return np.asarray(tuned_jit(Quotes.vols)(quotes, model, key))
+        return replace(objective, key=key)(vector).vols
+    return vols_at_every_quote(surface, model, objective.quotes.method, key)
 
 
 def _standard_errors(point: Evaluation, quotes: int) -> np.ndarray:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsv.arrays import is_traced
 from jaxsv.calibration.objective import quote_weights
-from jaxsv.fields import is_traced
 from jaxsv.surface import Surface
 
 

@@ -1,43 +1,62 @@
-"""Levenberg-Marquardt as an optax transformation."""
+"""Levenberg-Marquardt as an optax transformation.
+
+It runs in NumPy: on a handful of parameters, compiling a step takes longer than a whole fit.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
+
+from jaxsv.arrays import Real
 
 # No coordinate moves further in one step: a factor of e^1.5 in a positive parameter.
 _MAX_STEP = 1.5
+# Times the loss. It is light, since _MAX_STEP already guards the first steps.
 _FIRST_DAMPING = 0.2
 # A step that gains less than this share of the loss is near a minimum whose errors stay large.
 _SLOW_GAIN = 0.02
 
 
 class _Point(NamedTuple):
-    params: jax.Array
-    value: jax.Array
-    gradient: jax.Array
-    curvature: jax.Array
+    params: Real
+    value: Real
+    gradient: Real
+    curvature: Real
 
 
 class _State(NamedTuple):
     best: _Point
-    damping: jax.Array
-    promised: jax.Array
+    damping: Real
+    promised: Real
 
 
-def _with_secant(point: _Point, before: _Point) -> jax.Array:
+def _with_secant(point: _Point, before: _Point) -> Real:
     """The curvature, corrected along the last step by BFGS where Gauss-Newton has slowed down.
 
     That matrix leaves out the errors' own curvature, so large errors make its convergence linear.
     """
     step, rise = point.params - before.params, point.gradient - before.gradient
     expected = point.curvature @ step
-    change = jnp.outer(rise, rise) / (rise @ step)
-    change -= jnp.outer(expected, expected) / (expected @ step)
+    change = np.outer(rise, rise) / (rise @ step)
+    change -= np.outer(expected, expected) / (expected @ step)
     is_slow = point.value > (1 - _SLOW_GAIN) * before.value
-    is_sound = (rise @ step > 0) & jnp.isfinite(change).all()
-    return point.curvature + jnp.where(is_slow & is_sound, change, 0.0)
+    is_sound = (rise @ step > 0) & np.isfinite(change).all()
+    return point.curvature + np.where(is_slow & is_sound, change, 0.0)
+
+
+def _damping_factor(improved: bool, kept_promise: float) -> float:
+    """Less damping where a step gained as much as the quadratic promised, and more where not."""
+    if not improved:
+        return 8.0
+    return 0.2 if kept_promise > 0.5 else 1.0 if kept_promise > 0.1 else 3.0
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:  # the step is rejected, and the next is damped more
+        return np.full_like(right, np.nan)
 
 
 def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
@@ -48,25 +67,23 @@ def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(params: Any) -> _State:
-        zeros, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        nowhere = _Point(params, one * jnp.inf, zeros, jnp.diag(zeros))
+        zeros, one = np.zeros_like(params), np.ones((), params.dtype)
+        nowhere = _Point(params, one * np.inf, zeros, np.diag(zeros))
         return _State(nowhere, one * _FIRST_DAMPING, one)
 
-    def update(
-        updates: Any, state: Any, params: Any = None, **extra: Any
-    ) -> tuple[jax.Array, _State]:
+    @np.errstate(all="ignore")
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Real, _State]:
         trial = _Point(params, extra["value"], updates, extra["curvature"])
-        improved = (trial.value < state.best.value) & jnp.isfinite(trial.curvature).all()
+        improved = (trial.value < state.best.value) & np.isfinite(trial.curvature).all()
         trial = trial._replace(curvature=_with_secant(trial, state.best))
-        best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), trial, state.best)
+        best = trial if improved else state.best
         kept_promise = (state.best.value - trial.value) / state.promised
-        factor = jnp.where(kept_promise > 0.5, 0.2, jnp.where(kept_promise > 0.1, 1.0, 3.0))
-        damping = state.damping * jnp.where(improved, factor, 8.0)
+        damping = state.damping * _damping_factor(improved, kept_promise)
 
         # Damping in proportion to the loss keeps convergence quadratic where the fit is exact.
-        matrix = best.curvature + damping * best.value * jnp.eye(len(params))
-        step = -jnp.linalg.solve(matrix, best.gradient)
-        step /= jnp.maximum(jnp.abs(step).max() / _MAX_STEP, 1.0)
+        matrix = best.curvature + damping * best.value * np.eye(len(params))
+        step = -_solve(matrix, best.gradient)
+        step /= np.maximum(np.abs(step).max() / _MAX_STEP, 1.0)
         promised = -step @ (best.gradient + best.curvature @ step / 2)
         return best.params + step - params, _State(best, damping, promised)
 

@@ -1,21 +1,19 @@
 """The loss of a calibration, with its gradient and Gauss-Newton matrix."""
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import Real, namespace
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.quotes import Quotes
-from jaxsv.fields import NON_NEGATIVE, Real, as_real, require_option
-from jaxsv.programs.jit import tuned_jit
+from jaxsv.fields import NON_NEGATIVE, as_real, require_option
 from jaxsv.surface import Surface
 
-# The weighted error in vol at which the robust loss turns from quadratic to linear.
+# The weighted error in vol at which the robust loss turns from quadratic to linear: one
+# vol point, about the error of a good fit to an index.
 _HUBER_SCALE = 0.01
 
 
@@ -53,40 +51,30 @@ class Objective:
     key: Real
     robust: bool = field(metadata={"static": True})
 
+    def traceable(self) -> "Objective":
+        """The same, for a vector that JAX traces."""
+        return replace(self, quotes=self.quotes.traceable(self.coordinates.model))
+
     def __call__(self, vector: Real) -> Evaluation:
-        return _evaluate(*jax.tree.flatten(self), vector)
-
-    def on_host(self) -> Callable[[np.ndarray], Evaluation]:
-        """The objective as a function in NumPy, which sends the quotes to the device just once."""
-        leaves, structure = jax.tree.flatten(self)
-        leaves = jax.device_put(leaves)
-        return lambda vector: Evaluation(*map(np.asarray, _evaluate(leaves, structure, vector)))
-
-
-@functools.partial(tuned_jit, static_argnums=1)
-def _evaluate(leaves: list[Any], structure: Any, vector: jax.Array) -> Evaluation:
-    objective = jax.tree.unflatten(structure, leaves)
-    coordinates, weights = objective.coordinates, objective.weights
-
-    def model_vols(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        model = coordinates.with_parameters(coordinates.parameters(vector))
-        vols = objective.quotes.vols(model, objective.key)
-        return vols, vols
-
-    # Forward mode: there are few parameters, and it stores nothing along the paths.
-    jacobian, vols = jax.jacfwd(model_vols, has_aux=True)(vector)
-    errors = vols - objective.vols
-    squares = weights * errors**2
-    easing = jnp.sqrt(1 + squares / _HUBER_SCALE**2) if objective.robust else jnp.ones(())
-    pulls = jacobian.T * weights / easing / len(vols)
-    return Evaluation(
-        jnp.mean(squares / (1 + easing)),
-        pulls @ errors,
-        pulls @ jacobian,
-        -pulls / easing**2,
-        vols,
-        *jax.jvp(coordinates.parameters, (vector,), (jnp.ones_like(vector),)),
-    )
+        """All but the pricing is done in NumPy, whatever the number of quotes, unless traced."""
+        parameters, stretch = self.coordinates.parameters(vector)
+        rows = self.quotes.vols_and_slopes(self.coordinates, parameters, self.key)
+        xp = namespace(rows)
+        with np.errstate(all="ignore"):  # a step that gives NaN is rejected
+            vols, slopes = rows[0], rows[1:] * stretch[:, None]
+            errors = vols - self.vols
+            squares = self.weights * errors**2
+            easing = xp.sqrt(1 + squares / _HUBER_SCALE**2) if self.robust else 1.0
+            pulls = slopes * (self.weights / easing / len(vols))
+            return Evaluation(
+                value=xp.mean(squares / (1 + easing)),
+                gradient=pulls @ errors,
+                curvature=pulls @ slopes.T,
+                by_quote=-pulls / easing**2,
+                vols=vols,
+                parameters=parameters,
+                stretch=stretch,
+            )
 
 
 def quote_weights(surface: Surface, weights: Any) -> np.ndarray:

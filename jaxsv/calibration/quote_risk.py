@@ -1,20 +1,23 @@
 """Risk in market terms: the sensitivity of a price to each quoted vol."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import KeyWords, namespace
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.fit import Fit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
-from jaxsv.methods.base import Method, checked_run
+from jaxsv.methods.base import Method, Piece
+from jaxsv.methods.packing import Room
 from jaxsv.methods.path_method import PathMethod
-from jaxsv.methods.tolerance import settled
-from jaxsv.pricing import checked_method
-from jaxsv.random.keys import checked_key
+from jaxsv.pricing import checked_valuation
+from jaxsv.programs.jit import program
+from jaxsv.programs.transfer import on_device
+
+# The step in the coordinates for the Hessian. A narrow one balances truncation against rounding in
+# float64. For a simulation, a wide one is far calmer than its second derivative along the paths.
+_NARROW_BUMP, _WIDE_BUMP = 1e-4, 2e-2
 
 
 def quote_risk(
@@ -41,34 +44,34 @@ def quote_risk(
     """
     if not fit.converged:
         raise ValueError(f"quote_risk needs a fit at its optimum; this one is {fit.message}")
-    market, key = fit.surface.market, checked_key(key)
-    method = checked_method(fit.model, contract, market, method)
-    method = settled(method, fit.model, contract, market, key)
-    inputs = (method, method.plan(fit.model, contract), contract, market, key)
-    return _risk(fit._objective.coordinates, fit._vector, _response(fit), inputs)
+    valuation = checked_valuation(fit.model, contract, fit.surface.market, method, key)
+    coordinates = fit._objective.coordinates
+    parameters, stretch = coordinates.parameters(fit._vector)
+    split = valuation.with_fixed_sizes().split(Room())
+    slopes = split.map(_slopes, coordinates, parameters, valuation.key)
+    by_quote = namespace(slopes).tensordot(slopes, stretch[:, None] * _response(fit), (0, 0))
+    return on_device(pool(by_quote))
 
 
 def _response(fit: Fit) -> np.ndarray:
     """How the optimum moves with each quote."""
-    objective, vector = fit._objective.on_host(), fit._vector
-    # Differences of the exact gradient reuse the compiled objective. For a simulation, wide ones
-    # are also far calmer than its second derivative along the paths.
+    objective, vector = fit._objective, fit._vector
+    # Differences of the exact gradient reuse the compiled objective.
     rough = isinstance(fit.method, PathMethod) or vector.dtype != np.float64
-    bump = 2e-2 if rough else 1e-4
+    bump = _WIDE_BUMP if rough else _NARROW_BUMP
     bumps = bump * np.eye(len(vector), dtype=vector.dtype)
     rises = [objective(vector + h).gradient - objective(vector - h).gradient for h in bumps]
     hessian = np.array(rises) / (2 * bump)
     return -np.linalg.lstsq((hessian + hessian.T) / 2, objective(vector).by_quote)[0]
 
 
-@jax.jit
-def _risk(
-    coordinates: Coordinates, vector: jax.Array, response: jax.Array, inputs: Any
-) -> Estimate:
-    method, plan, *rest = inputs
+@program(label="risk by quote")
+def _slopes(
+    piece: Piece, coordinates: Coordinates, parameters: jax.Array, key: KeyWords
+) -> jax.Array:
+    """The replicates' derivative in each free parameter, on a first axis."""
 
-    def replicates(vector: jax.Array) -> jax.Array:
-        model = coordinates.with_parameters(coordinates.parameters(vector))
-        return checked_run(method, plan, model, *rest).replicates
+    def replicates(parameters: jax.Array) -> jax.Array:
+        return piece.run(coordinates.with_parameters(parameters), key, smooth=True).replicates
 
-    return pool(jnp.matmul(jax.jacfwd(replicates)(vector), response))
+    return jax.jacfwd(replicates)(parameters).transpose(2, 0, 1)

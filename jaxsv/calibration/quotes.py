@@ -7,18 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import KeyWords, Real
+from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.contracts.vanilla import European
-from jaxsv.fields import Real
 from jaxsv.formulas.implied_vol import implied_deviation
+from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.market import Market
-from jaxsv.methods.base import Method, checked_run
-from jaxsv.methods.path_method import Job, PathMethod
+from jaxsv.methods.base import Method, Piece, Split
+from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
+from jaxsv.programs.jit import program
 from jaxsv.surface import Surface
+from jaxsv.transforms.fusion import computed_once
 
 # A time value below this share of the forward is rounding, and is raised to it.
 _PRICE_FLOOR = {"float64": 1e-12, "float32": 1e-6}
+# A cubic through so many strikes follows a model's smile to well within a simulation's noise.
 _NODES_PER_SMILE = 16
+# Room for any listed chain, so that one program fits them all and another prices all their quotes.
+_ROOM_TO_FIT = Room(steps=256, blocks=64, strikes=_NODES_PER_SMILE, tile=(8, 24, 32))
+_ROOM_TO_PRICE = _ROOM_TO_FIT._replace(blocks=512)
 
 
 class Interpolation(NamedTuple):
@@ -31,44 +39,89 @@ class Interpolation(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Quotes:
-    """The options to price, and the way from their vols to those of all quotes."""
+    """The options to price, and the way from their vols to those of all quotes.
+
+    They are puts on a forward of one, since a model's vols depend on the moneyness alone.
+    """
 
     method: Method
-    plan: Any
     puts: European
-    market: Market
+    split: Split
     interpolation: Interpolation | None
 
     @classmethod
-    def of(cls, surface: Surface, model: Model, method: Method, *, thin: bool) -> "Quotes":
+    def of(
+        cls,
+        surface: Surface,
+        model: Model,
+        method: Method,
+        *,
+        thin: bool,
+        room: Room = _ROOM_TO_FIT,
+    ) -> "Quotes":
         """With `thin`, a crowded smile is priced at some of its strikes and interpolated."""
         strike, maturity = np.asarray(surface.strike), np.asarray(surface.maturity)
         priced, interpolation = _thin(strike, maturity) if thin else (slice(None), None)
-        puts = European(strike[priced], maturity[priced], "put")
-        return cls(method, method.plan(model, puts), puts, surface.market, interpolation)
+        moneyness = strike / np.asarray(surface.forward)
+        puts = European(moneyness[priced], maturity[priced], "put")
+        return cls(method, puts, method.split(model, puts, Market(1.0), room), interpolation)
 
-    def chunks(self, model: Model) -> int:
-        """How many chunks of paths the method simulates."""
-        if not isinstance(self.method, PathMethod):
-            return 0
-        return self.method.layout(Job(self.plan, model, self.puts, self.market, None)).chunks
+    def traceable(self, model: Model) -> "Quotes":
+        """The same in one piece, for use inside another program."""
+        return replace(self, split=Split.whole(self.method, model, self.puts, Market(1.0)))
 
-    def on_first(self, chunks: int) -> "Quotes":
-        return replace(self, plan=self.plan._replace(chunks=np.int32(chunks)))
+    def vols(self, model: Model, key: KeyWords) -> Real:
+        """The vols at the strikes that are priced."""
+        return self.split.map(_vols, model, key)
 
-    def vols(self, model: Model, key: jax.Array) -> jax.Array:
-        strike, maturity = self.puts.strike, self.puts.maturity
-        run = checked_run(self.method, self.plan, model, self.puts, self.market, key)
-        forward = self.market.forward(maturity)
-        put = run.replicates.mean(axis=0) / self.market.discount(maturity)
-        time_value = put - jnp.maximum(strike - forward, 0.0)
-        floor, ceiling = _PRICE_FLOOR[put.dtype.name] * forward, jnp.minimum(strike, forward)
-        time_value = jnp.clip(time_value, floor, ceiling - floor)
-        side = jnp.where(strike > forward, 1.0, -1.0)
-        vols = implied_deviation(time_value, forward, strike, side) / jnp.sqrt(maturity)
+    def vols_and_slopes(self, coordinates: Coordinates, parameters: Real, key: KeyWords) -> Real:
+        """A row of the vols at all quotes, then a row of derivatives for each free parameter."""
+        rows = self.split.map(_vols_and_slopes, coordinates, parameters, key)
         if self.interpolation is None:
-            return vols
-        return jnp.sum(vols[self.interpolation.nodes] * self.interpolation.weights, axis=1)
+            return rows
+        return (rows[:, self.interpolation.nodes] * self.interpolation.weights).sum(axis=-1)
+
+
+def vols_at_every_quote(
+    surface: Surface, model: Model, method: Method, key: KeyWords
+) -> np.ndarray:
+    quotes = Quotes.of(surface, model, method, thin=False, room=_ROOM_TO_PRICE)
+    return quotes.vols(model, key)
+
+
+@program(label="a surface")
+def _vols(piece: Piece, model: Model, key: KeyWords) -> jax.Array:
+    return _implied(piece, piece.run(model, key).replicates.mean(axis=0))[0]
+
+
+@program(label="a fit")
+def _vols_and_slopes(
+    piece: Piece, coordinates: Coordinates, parameters: jax.Array, key: KeyWords
+) -> jax.Array:
+    def puts(parameters: jax.Array) -> jax.Array:
+        return piece.run(coordinates.with_parameters(parameters), key).replicates.mean(axis=0)
+
+    def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(puts, (parameters,), (direction,))
+
+    # Forward mode: there are few parameters, and it stores nothing along the paths.
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(parameters)))
+    # A step may leave what the domains alone do not describe, and is then rejected.
+    values *= jnp.where(coordinates.with_parameters(parameters).valid(), 1.0, jnp.nan)
+    vols, per_price = _implied(piece, values)
+    return jnp.concatenate([vols[None], slopes * per_price])
+
+
+def _implied(piece: Piece, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The vols of the piece's puts at these values, and their derivatives in the values."""
+    puts: Any = piece.contract
+    strike, maturity = (x.ravel() for x in jnp.broadcast_arrays(puts.strike, puts.maturity))
+    time_value = computed_once(values - jnp.maximum(strike - 1, 0.0))
+    floor = _PRICE_FLOOR[time_value.dtype.name]
+    bounded = jnp.clip(time_value, floor, jnp.minimum(strike, 1.0) - floor)
+    deviation = implied_deviation(bounded, jnp.ones(()), strike, jnp.where(strike > 1, 1.0, -1.0))
+    vega = normal_pdf(deviation / 2 - jnp.log(strike) / deviation) * jnp.sqrt(maturity)
+    return deviation / jnp.sqrt(maturity), jnp.where(bounded == time_value, 1 / vega, 0.0)
 
 
 def _thin(strike: np.ndarray, maturity: np.ndarray) -> tuple[Any, Interpolation | None]:

@@ -18,7 +18,7 @@ from jaxsv.io.model_names import MODELS, model_named, name_of
 from jaxsv.io.quotes.reader import read_surface
 from jaxsv.io.storage import save
 from jaxsv.models.base import Model
-from jaxsv.pricing import checked_method
+from jaxsv.pricing import checked_valuation
 from jaxsv.report import summary
 from jaxsv.surface import Surface
 
@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         source, surface = Path(arguments.file).name, reading.read(arguments)
     start, fixed = _start(kind, surface, arguments.fix)
-    checked_method(start, European(surface.strike, surface.maturity), surface.market, method)
+    checked_valuation(start, European(surface.strike, surface.maturity), surface.market, method)
     if arguments.file is not None:
         reading.tell_assumptions(source, surface)
 

@@ -6,12 +6,12 @@ import dataclasses
 import jax
 
 from jaxsv.methods.base import Method
-from jaxsv.methods.closed_form.method import ClosedForm
-from jaxsv.methods.fourier.method import Fourier
-from jaxsv.methods.mixed.method import Mixed
-from jaxsv.methods.mixed_pde.method import MixedPDE
-from jaxsv.methods.monte_carlo.method import MonteCarlo
-from jaxsv.methods.perturbation.method import Perturbation
+from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.mixed import Mixed
+from jaxsv.methods.mixed_pde import MixedPDE
+from jaxsv.methods.monte_carlo import MonteCarlo
+from jaxsv.methods.perturbation import Perturbation
 
 METHODS: dict[str, type[Method]] = {
     "mixed": Mixed,

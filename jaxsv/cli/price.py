@@ -23,7 +23,7 @@ from jaxsv.market import Market
 from jaxsv.methods.base import Method
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.pricing import checked_method, price
+from jaxsv.pricing import checked_valuation, price
 from jaxsv.risk import greeks
 
 _CONTRACTS: dict[str, type[Contract]] = {
@@ -33,6 +33,7 @@ _CONTRACTS: dict[str, type[Contract]] = {
     "barrier": Barrier,
 }
 _TERMS = {field.name for kind in _CONTRACTS.values() for field in dataclasses.fields(kind)}
+# Far beyond daily fixings for a century, so a larger count is a slip.
 _MOST_FIXINGS = 100_000
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga")
 
@@ -166,7 +167,7 @@ def _method(
     if arguments.method is not None:
         return methods.sized(methods.METHODS[arguments.method], arguments)
     if arguments.paths is None and arguments.steps is None:
-        return checked_method(model, contract, market, None)
+        return checked_valuation(model, contract, market, None).method
     simulations = [kind for kind in methods.METHODS.values() if issubclass(kind, PathMethod)]
     able = (kind for kind in simulations if kind().refusal(model, contract, market) is None)
     return methods.sized(next(able, simulations[0]), arguments)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsv.cli import reading
 from jaxsv.cli.terminal import show, show_json, show_table
-from jaxsv.io.quotes.request import DAYS_A_YEAR
 from jaxsv.report.summary import at_the_money, describe, expiries
+from jaxsv.times import DAYS_A_YEAR
 
 
 def declare(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import io
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from jaxsv.times import DAYS_A_YEAR
 
@@ -41,7 +41,7 @@ def synthetic_chain() -> io.StringIO:
     # Black's formula in NumPy, since `black` would compile a program for this one use.
     deviation = vol * np.sqrt(maturity)
     d1 = np.log(forward / strike) / deviation + deviation / 2
-    call = forward * ndtr(d1) - strike * ndtr(d1 - deviation)
+    call = forward * scipy.special.ndtr(d1) - strike * scipy.special.ndtr(d1 - deviation)
     columns = [np.broadcast_to(DAYS_A_YEAR * maturity, strike.shape), strike]
     for value in (call, call - forward + strike):
         price = np.exp(-_RATE * maturity) * value

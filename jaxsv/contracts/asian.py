@@ -1,30 +1,30 @@
 """Options on an average of the spot."""
 
 import math
-from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxsv.contracts.base import Fold, Move, per_path, reached
+from jaxsv.arrays import Real
+from jaxsv.contracts.average import AverageOption
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.capabilities import Lognormal, SmoothPayoff
+from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.log_return import LogReturn, jump_of
-from jaxsv.contracts.schedule import (
-    WithFixings,
-    ends_on,
-    is_today,
-)
-from jaxsv.contracts.vanilla import Option
-from jaxsv.fields import Real, choice, parameter
 from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.formulas.smoothing import smoothed_ramp
 from jaxsv.market import Market
+from jaxsv.numerics.elementary import fast_log
+from jaxsv.numerics.quotients import inverse, quotient
 from jaxsv.numerics.safe import safe_divide, tiny
+from jaxsv.process import Move, per_path
+from jaxsv.times import reached
 
 # Gauss and Legendre's two points in a step. A bridge has a sixth of the step's variance at each.
 _GAUSS_POINTS = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
 # Keeps the average and the floating strike from cancelling exactly in the smoothing's direction.
+# Any direction gives the same mean.
 _TILT = 1.01
 
 
@@ -59,7 +59,7 @@ class _Response(NamedTuple):
     log_spot: Real = 0.0
 
 
-class Asian(WithFixings, Option):
+class Asian(AverageOption, SmoothPayoff):
     """Pays (A − floating × S − strike)⁺ at maturity, for an average A and the spot S then.
 
     A put pays (strike + floating × S − A)⁺. So `strike=0, floating=1, kind="put"` is the
@@ -68,7 +68,7 @@ class Asian(WithFixings, Option):
     Attributes:
         strike: The fixed part of the strike.
         maturity: The time to expiry in years.
-        kind: "call" or "put".
+        kind: "call" or "put", or an array of them.
         average: "arithmetic" or "geometric".
         fixings: The increasing times still to be averaged, where 0 is today's spot. None averages
             continuously from today. In an array of maturities, each takes the fixings up to it.
@@ -82,65 +82,13 @@ class Asian(WithFixings, Option):
     7.9434
     """
 
-    average: str = choice("arithmetic", "geometric")
-    fixings: Real | None = parameter(0.0, default=None)
-    weights: Real | None = parameter(0.0, default=None)
-    floating: Real = parameter(0.0, default=0.0)
-    past_average: Real | None = parameter(0.0, strict=True, default=None)
-    past_weight: Real | None = parameter(0.0, 1.0, default=None)
-
-    schedule_fields: ClassVar[tuple[str, ...]] = ("fixings", "weights")
+    integrates_own_noise: ClassVar[bool] = True
+    # An average is taken along the path, so it feels the steps more than a vanilla does.
     min_default_steps: ClassVar[int] = 64
 
-    def check_structure(self) -> None:
-        super().check_structure()
-        if self.weights is not None and (
-            self.fixings is None or np.shape(self.weights) != np.shape(self.fixings)
-        ):
-            raise ValueError(
-                "Asian.weights must have one entry for each of the fixings, "
-                f"got weights {self.weights} and fixings {self.fixings}"
-            )
-        if (self.past_average is None) != (self.past_weight is None):
-            raise ValueError(
-                "Asian.past_average and Asian.past_weight go together, "
-                f"got {self.past_average} and {self.past_weight}"
-            )
-
-    def constraints(self) -> Iterator[tuple[Real, str]]:
-        yield from super().constraints()
-        if self.fixings is not None:
-            yield (
-                self._counted_weights().sum(-1) > 0,
-                "each maturity needs a fixing of positive weight on or before it, "
-                "got maturity {maturity}, fixings {fixings} and weights {weights}",
-            )
-
-    def _counted_weights(self) -> Real:
-        weights = 1.0 if self.weights is None else self.weights
-        return weights * reached(self.maturity[..., None], self.fixings)
-
-    def shares(self) -> jax.Array:
-        """Each fixing's share of the average still to come, on a last axis after the maturity's."""
-        weights = jnp.asarray(self._counted_weights())
-        return weights / weights.sum(-1, keepdims=True)
-
-    def share_today(self) -> jax.Array:
-        """The share that today's spot has in the average still to come."""
-        if self.fixings is None:
-            return is_today(self.maturity).astype(float)
-        return jnp.sum(self.shares() * is_today(self.fixings), -1)
-
-    def share_of(self, move: Move) -> jax.Array:
-        """The share of a move, or of the fixing at its end, with a last axis for the paths."""
-        if self.fixings is None:
-            length = (move.end - move.start) * move.within(self.maturity)
-            return safe_divide(length, per_path(self.maturity))
-        return per_path(jnp.sum(self.shares() * ends_on(move, self.fixings), -1))
-
-    def future_weight(self) -> Real:
-        """The share of the whole average that is still to come."""
-        return 1.0 if self.past_weight is None else 1 - self.past_weight
+    def geometric(self) -> Self:
+        """The geometric Asian on the same terms."""
+        return self._with_fields(average="geometric")
 
     def fold(self, market: Market) -> Fold:
         def update(state: Running, move: Move) -> Running:
@@ -150,9 +98,9 @@ class Asian(WithFixings, Option):
         def value(state: Running) -> jax.Array:
             average, blur, strike = self._outcome(state, market)
             if self.fixings is None:
-                payoff = lognormal_option(jnp.log(average), strike, blur, self.sign)
+                payoff = lognormal_option(jnp.log(average), strike, blur, per_path(self.sign))
             else:
-                payoff = jnp.maximum(self.sign * (average - strike), 0.0)
+                payoff = jnp.maximum(per_path(self.sign) * (average - strike), 0.0)
             return per_path(market.discount(self.maturity)) * payoff
 
         return Fold(self._start(), update, value)
@@ -162,10 +110,8 @@ class Asian(WithFixings, Option):
 
         def update(state: tuple[Running, _Response], move: Move) -> tuple[Running, _Response]:
             running, response = state
-            log_return, pull = (
-                LogReturn.of(move, market).only_if(move.within(self.maturity)),
-                self._pull(move),
-            )
+            log_return = LogReturn.of(move).only_if(move.within(self.maturity))
+            pull = self._pull(move)
             running, terms = self._advance(running, move, log_return.total)
             slope, curvature, push = response.slope, response.curvature, pull * log_return.residual
             for point, weight in terms:
@@ -180,21 +126,21 @@ class Asian(WithFixings, Option):
 
         def value(state: tuple[Running, _Response]) -> jax.Array:
             running, response = state
-            deviation = response.direction.deviation
+            scale = inverse(response.direction.deviation)
 
             def gain(shift: jax.Array) -> jax.Array:
-                z = shift / deviation
+                z = shift * scale
                 total = running.total + z * (response.slope + z * response.curvature / 2)
                 moved = Running(total, running.unseen, running.log_spot + z * response.log_spot)
                 average, _, strike = self._outcome(moved, market)
-                return self.sign * (average - strike)
+                return per_path(self.sign) * (average - strike)
 
             zero, one = jnp.zeros(()), jnp.ones(())
             (level, slope), (_, curvature) = jax.jvp(
                 lambda shift: jax.jvp(gain, (shift,), (one,)), (zero,), (one,)
             )
             average, blur, _ = self._outcome(running, market)
-            z = response.direction.noise / deviation
+            z = response.direction.noise * scale
             payoff = smoothed_ramp(level, slope, curvature, z, blur * average**2)
             return per_path(market.discount(self.maturity)) * payoff
 
@@ -247,6 +193,34 @@ class Asian(WithFixings, Option):
             average = past * jnp.exp(future * (jnp.log(spot / past) + state.total) + blur / 2)
         else:
             average = (1 - future) * past + future * spot * state.total
-            blur = state.unseen * (future * spot / (average + tiny())) ** 2
+            blur = state.unseen * quotient(future * spot, average + tiny()) ** 2
         floating = per_path(self.floating) * spot * jnp.exp(state.log_spot)
         return average, blur, per_path(self.strike) + floating
+
+    def as_lognormal(
+        self, market: Market, ahead: Exposure, rate: Real, log_spot: Real, total: Real
+    ) -> Lognormal:
+        """Exact for a geometric average and a fixed strike, and Kirk's (1995) guess otherwise."""
+        strike = self.strike / market.spot + tiny()
+        weight, past = 0.0, 1.0
+        stretch: Real
+        if self.past_weight is not None:
+            weight, past = self.past_weight, self.past_average / market.spot
+        if self.average == "geometric":
+            fixed = weight * jnp.log(past) + (1 - weight) * total
+            convexity = rate * (ahead.second - ahead.first) / 2
+            log_long, stretch = fixed + ahead.share * log_spot + ahead.carry + convexity, 1.0
+        else:
+            strike -= weight * past + (1 - weight) * total
+            growth = jnp.exp(log_spot + ahead.carry / (ahead.share + tiny()))
+            long = ahead.share * growth + jnp.maximum(-strike, 0.0) + tiny()
+            log_long, stretch, strike = (
+                fast_log(long),
+                quotient(growth, long),
+                jnp.maximum(strike, tiny()),
+            )
+        floating = self.floating * jnp.exp(log_spot + ahead.spot_carry)
+        short = strike + floating
+        beta = quotient(floating, short)
+        time = stretch**2 * ahead.second - 2 * stretch * beta * ahead.first + beta**2 * ahead.time
+        return Lognormal(short * market.spot, log_long - fast_log(short), time)

@@ -1,37 +1,42 @@
 """Options that a touch of a barrier ends or starts."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsv.contracts.base import Fold, Move, per_path, reached
-from jaxsv.contracts.live_region import LiveRegion, VarianceSlope
+from jaxsv.arrays import Real
+from jaxsv.capabilities import follows
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.capabilities import BoundaryProblem, SmoothPayoff
+from jaxsv.contracts.live_region import EVERYWHERE, LiveRegion, VarianceSlope
 from jaxsv.contracts.log_return import LogReturn, jump_of
-from jaxsv.contracts.schedule import (
-    WithFixings,
-    ends_on,
-    is_today,
-)
+from jaxsv.contracts.schedule import WithFixings, ends_on
 from jaxsv.contracts.vanilla import Option
-from jaxsv.fields import Real, choice, parameter
+from jaxsv.fields import choice, parameter
+from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.market import Market
+from jaxsv.process import Move, per_path
+from jaxsv.times import is_today, reached
+from jaxsv.transforms.fusion import computed_once
+from jaxsv.transforms.loops import entry
 
 
-class _Life(NamedTuple):
+class _Survival(NamedTuple):
     """Where a path stands, the chance that it has touched no barrier, and the discounted rest."""
 
     log_spot: Real
     alive: Real
     knocked: Real
 
-    def after(self, log_spot: Real, survival: Real, discount: Real) -> "_Life":
+    def after(self, log_spot: Real, survival: Real, discount: Real) -> "_Survival":
         alive = self.alive * survival
-        return _Life(log_spot, alive, self.knocked + (self.alive - alive) * discount)
+        return _Survival(log_spot, alive, self.knocked + (self.alive - alive) * discount)
 
 
-class _Stretch(NamedTuple):
+class _Period(NamedTuple):
     """The moves since the barrier was last watched.
 
     Attributes:
@@ -51,11 +56,11 @@ class _Stretch(NamedTuple):
     jump: Real = 0.0
 
 
-class _Survivor(NamedTuple):
-    """A path kept from the barriers up to its open stretch, and the log spot of one left free."""
+class _Conditioned(NamedTuple):
+    """A path kept from the barriers up to its open period, and the log spot of one left free."""
 
-    life: _Life
-    stretch: _Stretch
+    status: _Survival
+    period: _Period
     free: Real
     regression: VarianceSlope
 
@@ -67,6 +72,11 @@ class WithBarriers(WithFixings):
     def _has_barrier(self) -> bool:
         return self.numbers("lower") is not None or self.numbers("upper") is not None
 
+    def as_data(self, dates: int) -> Self:
+        """A rebate of zero becomes None. Most barriers have none, which shortens a program."""
+        contract, rebate = super().as_data(dates), self.numbers("rebate")
+        return contract if np.ndim(rebate) or rebate else contract.with_numbers(rebate=None)
+
     def constraints(self) -> Iterator[tuple[Real, str]]:
         yield from super().constraints()
         lower, upper = self.numbers("lower"), self.numbers("upper")
@@ -74,13 +84,13 @@ class WithBarriers(WithFixings):
             yield lower < upper, "lower must be below upper, got {lower} and {upper}"
 
 
-class Barrier(WithBarriers, Option):
+class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
     """A call or a put that is knocked out, or in, when the spot touches a barrier.
 
     Attributes:
         strike: The strike of the call or put.
         maturity: The time to expiry in years.
-        kind: "call" or "put".
+        kind: "call" or "put", or an array of them.
         lower: The barrier below, if any.
         upper: The barrier above, if any.
         knock: "out" or "in".
@@ -100,6 +110,8 @@ class Barrier(WithBarriers, Option):
     rebate: Real = parameter(0.0, default=0.0)
     fixings: Real | None = parameter(0.0, default=None)
 
+    is_vanilla: ClassVar[bool] = True
+    # The bridge between two steps leaves a bias of first order, where a vanilla's is of second.
     min_default_steps: ClassVar[int] = 64
 
     def check_structure(self) -> None:
@@ -107,11 +119,23 @@ class Barrier(WithBarriers, Option):
         if not self._has_barrier:
             raise ValueError("Barrier needs a lower or an upper barrier, or both, got neither")
 
-    def fold(self, market: Market) -> Fold:
-        region = self._corridor(market)
+    def payoff(self, spot: jax.Array) -> jax.Array:
+        return jnp.maximum(self.sign * (spot - self.strike), 0.0)
 
-        def update(state: tuple[_Life, VarianceSlope], move: Move) -> tuple[_Life, VarianceSlope]:
-            life, regression = state
+    def blurred_payoff(self, log_ratio: jax.Array, unit: Real, variance: Real) -> jax.Array:
+        return unit * lognormal_option(log_ratio, self.strike / unit, variance, self.sign)
+
+    def is_unbounded(self) -> Real:
+        return self.sign > 0
+
+    @follows("payoff")
+    def fold(self, market: Market) -> Fold:
+        region = self._live_region(market)
+
+        def update(
+            state: tuple[_Survival, VarianceSlope], move: Move
+        ) -> tuple[_Survival, VarianceSlope]:
+            status, regression = state
             survival = region.holds(move.after)
             if self.fixings is None:
                 regression, slope = regression.after(move, market)
@@ -119,73 +143,80 @@ class Barrier(WithBarriers, Option):
                 survival *= region.holds_bridge(move.before, end, move.variance, slope)
             live = move.within(self.maturity)
             survival = jnp.where(live & self._watches(move), survival, 1.0)
-            log_spot = jnp.where(live, move.after, life.log_spot)
-            return life.after(log_spot, survival, self._touch_discount(move, market)), regression
+            log_spot = jnp.where(live, move.after, status.log_spot)
+            return status.after(log_spot, survival, self._touch_discount(move, market)), regression
 
-        def value(state: tuple[_Life, VarianceSlope]) -> jax.Array:
-            life = state[0]
-            payoff = jnp.maximum(self._gain(life.log_spot, market), 0.0)
-            return self._value(life, life.alive * payoff, payoff, market)
+        def value(state: tuple[_Survival, VarianceSlope]) -> jax.Array:
+            status = state[0]
+            spot = per_path(market.spot) * jnp.exp(status.log_spot)
+            payoff = self.map_terms(per_path).payoff(spot)
+            return self._value(status, status.alive * payoff, payoff, market)
 
-        return Fold((self._birth(region), VarianceSlope()), update, value)
+        return Fold((self._today(region), VarianceSlope()), update, value)
 
     def smooth_fold(self, market: Market) -> Fold:
-        """Draws each stretch given that it survives, and the last given that it pays too.
+        """Draws each period given that it survives, and the last given that it pays too.
 
-        A stretch is settled only when the next begins, so that `value` still has the last one.
+        A period is closed only when the next begins, so that `value` still has the last one.
         """
-        region = self._corridor(market)
+        region = self._live_region(market)
 
-        def settle(life: _Life, stretch: _Stretch, *limits: LiveRegion) -> _Life:
-            allowed = region.only_if(stretch.watched)
+        def close(status: _Survival, period: _Period, *limits: LiveRegion) -> _Survival:
+            allowed = region.only_if(period.watched)
             if self.fixings is None:
-                allowed = allowed.within(allowed.shifted(stretch.jump))
+                allowed = allowed.within(allowed.shifted(period.jump))
             for limit in limits:
                 allowed = allowed.within(limit)
-            end, survival = allowed.confine(life.log_spot, stretch.log_return)
+            end, survival = allowed.confine(status.log_spot, period.log_return)
             if self.fixings is None:
                 bridge = region.holds_bridge(
-                    life.log_spot, end - stretch.jump, stretch.variance, stretch.slope
+                    status.log_spot, end - period.jump, period.variance, period.slope
                 )
-                survival *= jnp.where(stretch.watched, bridge, 1.0)
-            return life.after(end, survival, stretch.discount)
+                survival *= jnp.where(period.watched, bridge, 1.0)
+            return status.after(end, computed_once(survival), period.discount)
 
-        def update(state: _Survivor, move: Move) -> _Survivor:
-            life, stretch, free, regression = state
+        def update(state: _Conditioned, move: Move) -> _Conditioned:
+            status, period, free, regression = state
             live = move.within(self.maturity) & ~reached(move.start, move.end)
-            log_return = stretch.log_return.only_if(~stretch.watched).then(
-                LogReturn.of(move, market)
-            )
-            begun = _Stretch(log_return, self._watches(move), self._touch_discount(move, market))
+            log_return = period.log_return.only_if(~period.watched).then(LogReturn.of(move))
+            begun = _Period(log_return, self._watches(move), self._touch_discount(move, market))
             if self.fixings is None:
                 regression, slope = regression.after(move, market)
                 begun = begun._replace(variance=move.variance, slope=slope, jump=jump_of(move))
-            settled = (settle(life, stretch), free + stretch.log_return.total)
-            life, free = _select(live & stretch.watched, settled, (life, free))
-            return _Survivor(life, _select(live, begun, stretch), free, regression)
+            closed = (close(status, period), free + period.log_return.total)
+            status, free = _select(live & period.watched, closed, (status, free))
+            return _Conditioned(status, _select(live, begun, period), free, regression)
 
-        def value(state: _Survivor) -> jax.Array:
-            life, stretch, free, _ = state
+        def value(state: _Conditioned) -> jax.Array:
+            status, period, free, _ = state
             strike = per_path(jnp.log(jnp.maximum(self.strike / market.spot, 1e-18)))
-            pays = LiveRegion(strike, None) if self.kind == "call" else LiveRegion(None, strike)
-            paying = settle(life, stretch, pays)
+            pays = LiveRegion.beyond(strike, per_path(self.sign))
+            if self.rebate is None:
+                paying = close(status, period, pays)
+            else:
+                # For the paths that pay and for all of them in one pass, which compiles sooner.
+                both = jax.tree.map(
+                    lambda x, y: jnp.stack([x, jnp.full_like(x, y)]), pays, EVERYWHERE
+                )
+                ended = jax.vmap(lambda limit: close(status, period, limit))(both)
+                paying, status = (entry(ended, k) for k in range(2))
             # Smoothed just as the knock-out is, so that the two cancel far from the barrier.
-            end, chance = pays.confine(free, stretch.log_return)
+            end, chance = pays.confine(free, period.log_return)
             knock_out = paying.alive * self._gain(paying.log_spot, market)
             vanilla = chance * self._gain(end, market)
-            return self._value(settle(life, stretch), knock_out, vanilla, market)
+            return self._value(status, knock_out, vanilla, market)
 
-        stretch = _Stretch(LogReturn(), jnp.array(False), 1.0)
-        return Fold(_Survivor(self._birth(region), stretch, 0.0, VarianceSlope()), update, value)
+        period = _Period(LogReturn(), jnp.array(False), 1.0)
+        return Fold(_Conditioned(self._today(region), period, 0.0, VarianceSlope()), update, value)
 
-    def _corridor(self, market: Market) -> LiveRegion:
+    def _live_region(self, market: Market) -> LiveRegion:
         levels = LiveRegion(self.lower, self.upper)
         return jax.tree.map(lambda level: per_path(jnp.log(level / market.spot)), levels)
 
-    def _birth(self, region: LiveRegion) -> _Life:
+    def _today(self, region: LiveRegion) -> _Survival:
         watched = True if self.fixings is None else is_today(self.fixings[0])
         alive = jnp.where(watched, region.holds(0.0), 1.0)
-        return _Life(0.0, alive, 1 - alive)
+        return _Survival(0.0, alive, 1 - alive)
 
     def _watches(self, move: Move) -> jax.Array:
         return jnp.array(True) if self.fixings is None else ends_on(move, self.fixings).any()
@@ -194,13 +225,19 @@ class Barrier(WithBarriers, Option):
         return market.discount((move.start + move.end) / 2 if self.fixings is None else move.end)
 
     def _gain(self, log_spot: jax.Array, market: Market) -> jax.Array:
-        return self.sign * (per_path(market.spot) * jnp.exp(log_spot) - per_path(self.strike))
+        return per_path(self.sign) * (
+            per_path(market.spot) * jnp.exp(log_spot) - per_path(self.strike)
+        )
 
-    def _value(self, life: _Life, knock_out: Real, vanilla: Real, market: Market) -> jax.Array:
-        discount, rebate = per_path(market.discount(self.maturity)), per_path(self.rebate)
-        if self.knock == "out":
-            return discount * knock_out + rebate * life.knocked
-        return discount * (vanilla - knock_out + rebate * life.alive)
+    def _value(
+        self, status: _Survival, knock_out: Real, vanilla: Real, market: Market
+    ) -> jax.Array:
+        discount = per_path(market.discount(self.maturity))
+        option = discount * (knock_out if self.knock == "out" else vanilla - knock_out)
+        if self.rebate is None:
+            return option
+        paid = status.knocked if self.knock == "out" else discount * status.alive
+        return option + per_path(self.rebate) * paid
 
 
 def _select(condition: jax.Array, chosen: Any, other: Any) -> Any:

@@ -1,62 +1,16 @@
-"""What every contract provides."""
+"""What every contract provides. `capabilities.py` has what only some of them do."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
-from jaxsv.fields import Checked, Real, broadcast_shape
+from jaxsv.arrays import PerContract, PerPath, Real, Scalar
+from jaxsv.capabilities import Capability
+from jaxsv.fields import Checked, broadcast_shape
 from jaxsv.market import Market
-
-# Dates closer than this, in years, are one date. Float32 needs the relative term.
-_SAME_DATE = 1e-9
-
-
-def date_slack(date: Real) -> Real:
-    return _SAME_DATE + 4 * float(jnp.finfo(jnp.result_type(float)).eps) * abs(date)
-
-
-def reached(time: Real, date: Real) -> Real:
-    """Whether a time of the grid is on or after a date."""
-    return time >= date - date_slack(date)
-
-
-def per_path(field: Real) -> jax.Array:
-    """A field with a last axis of one, to broadcast against paths."""
-    return jnp.asarray(field)[..., None]
-
-
-class Move(NamedTuple):
-    """One step of the spot, for each path. Logs are of the spot over today's spot.
-
-    Given the volatility's path, `after` is Gaussian with mean `before` + `mean` and variance
-    `residual`. Every date of the contract is the `end` of a move, and a move may have no length.
-
-    Attributes:
-        start: The time before the step.
-        end: The time after it.
-        before: The log spot at `start`.
-        after: The log spot at `end`.
-        mean: The conditional mean of the step, jumps included.
-        residual: Its conditional variance.
-        normal: The standard normal that was drawn for it.
-        variance: The whole integrated variance of the step, which a Brownian bridge needs.
-        jump: The part of `mean` that is jumps, taken at the end of the step, or None.
-    """
-
-    start: jax.Array
-    end: jax.Array
-    before: jax.Array
-    after: jax.Array
-    mean: jax.Array
-    residual: jax.Array
-    normal: jax.Array
-    variance: jax.Array
-    jump: jax.Array | None
-
-    def within(self, maturity: Real) -> jax.Array:
-        """Whether the move lies before a maturity, with a last axis for the paths."""
-        return per_path(~reached(self.start, maturity))
+from jaxsv.process import Move
 
 
 class Fold(NamedTuple):
@@ -69,12 +23,36 @@ class Fold(NamedTuple):
         value: From the last state to the discounted payoff.
     """
 
-    initial: Any
-    update: Any
-    value: Any
+    initial: PyTree
+    update: Callable[[PyTree, Move], PyTree]
+    value: Callable[[PyTree], PerPath]
 
 
-class Contract(Checked):
+class RunningAverage(NamedTuple):
+    """The part of an average that a path has fixed, for a guide to read.
+
+    Attributes:
+        initial: The total today. Spots are relative to today's, and all weights sum to one.
+        increment: What a move adds to the total.
+        level: From a time and the total by then to the average so far, over today's spot.
+    """
+
+    initial: PerPath | float
+    increment: Callable[[Move], PerPath]
+    level: Callable[[Scalar, PerPath], PerPath]
+
+
+class PayoffOnPaths(Capability):
+    """The payoff of any one path. Every contract has it, unless its `fold` ignores its `payoff`."""
+
+    premises: ClassVar[tuple[str, ...]] = ("payoff",)
+
+    @abc.abstractmethod
+    def fold(self, market: Market) -> Fold:
+        """The discounted payoff of a path."""
+
+
+class Contract(Checked, PayoffOnPaths):
     """A claim on the spot. Subclasses have a `maturity`, and their array fields broadcast."""
 
     # Numeric fields that list dates, or go with such a list, and so do not broadcast.
@@ -82,10 +60,26 @@ class Contract(Checked):
     # A floor under the model's default number of steps.
     min_default_steps: ClassVar[int] = 1
 
+    def payoff(self, spot: PerPath) -> PerPath:
+        """The amount paid at maturity for the spot then, if the contract has not been ended."""
+        raise TypeError(f"what {type(self).__name__} pays depends on more than the last spot")
+
     def terms(self) -> dict[str, Real]:
-        """The fields that broadcast."""
+        """The arrays that broadcast, by name."""
         names = (name for name in self.domains() if name not in self.schedule_fields)
         return {name: getattr(self, name) for name in names}
+
+    def map_terms(self, function: Callable[[Real], Real]) -> Self:
+        """A copy with the function applied to each of the `terms`, unchecked."""
+        names = (name for name in self.domains() if name not in self.schedule_fields)
+        return self.with_numbers(**{name: function(getattr(self, name)) for name in names})
+
+    def as_data(self, dates: int) -> Self:
+        """The same contract, in a form that many others share, and so share a program with.
+
+        Choices become arrays, and a schedule is padded to room for at least so many `dates`.
+        """
+        return self
 
     def check_structure(self) -> None:
         broadcast_shape(**self.terms())
@@ -94,21 +88,20 @@ class Contract(Checked):
         """The shape of the price."""
         return broadcast_shape(spot=market.spot, **self.terms())
 
-    def maturities(self) -> Real:
-        return self.terms()["maturity"]
+    def maturities(self) -> PerContract:
+        return self.numbers("maturity")
 
-    def observations(self) -> Real | None:
-        """The dates besides the maturity that the grid must hold, as a list."""
+    def observations(self) -> Float[Array, " date"] | None:
+        """The dates besides the maturity that the grid must hold."""
         return None
 
-    def delayed(self, delay: jax.Array) -> Self:
+    def delayed(self, delay: Scalar) -> Self:
         """The contract with all its dates `delay` later: the direction opposite to theta."""
         return self.with_numbers(maturity=self.maturities() + delay)
 
-    def fold(self, market: Market) -> Fold:
-        """The discounted payoff of a path."""
-        raise NotImplementedError
+    def running_average(self) -> RunningAverage | None:
+        return None
 
-    def smooth_fold(self, market: Market) -> Fold:
-        """A fold with the mean of `fold` that stays right when differentiated twice."""
-        raise NotImplementedError
+    def price_scale(self, market: Market) -> PerContract:
+        """What its price is naturally a share of."""
+        return market.spot

@@ -4,21 +4,23 @@ The exposure a(s) is 1 until maturity for an option on the spot. For an average 
 the fixings that lie after s. Black-Scholes prices and their corrections need only its integrals.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.asian import Asian
-from jaxsv.contracts.base import reached
-from jaxsv.contracts.vanilla import Option
-from jaxsv.market import Curve, Market
-from jaxsv.numerics.safe import safe_divide
+from jaxsv.arrays import Real
+from jaxsv.market import Market
 from jaxsv.numerics.tables import in_precision
+from jaxsv.times import reached
 
 # Three Gauss points are exact for every integrand here, since a is linear between knots.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def sums_to_end(terms: jax.Array) -> jax.Array:
+    return jax.lax.cumsum(terms, axis=terms.ndim - 1, reverse=True)
 
 
 class Exposure(NamedTuple):
@@ -50,63 +52,39 @@ class Exposure(NamedTuple):
     carry: jax.Array
     spot_carry: jax.Array
 
+    @classmethod
+    def of(
+        cls, maturity: Real, market: Market, knots: jax.Array, share: Real = 1.0, slope: Real = 0.0
+    ) -> Self:
+        """From the value and the slope that a has just after each knot, until maturity."""
+        start, length = knots[..., :-1], jnp.diff(knots)
+        live = ~reached(start, jnp.asarray(maturity)[..., None])
+        share, slope = jnp.where(live, share, 0.0), jnp.where(live, slope, 0.0)
+        elapsed = length[..., None] * (1 + _POINTS) / 2
+        time = start[..., None] + elapsed
+        a = share[..., None] + slope[..., None] * elapsed
+        middle = share + slope * length / 2
+        carry = jnp.diff(market.carry(knots))
 
-def sums_to_end(terms: jax.Array) -> jax.Array:
-    return jax.lax.cumsum(terms, axis=terms.ndim - 1, reverse=True)
+        def over_step(values: jax.Array) -> jax.Array:
+            return jnp.sum(values * in_precision(_WEIGHTS), axis=-1) * length / 2
 
-
-def exposure_from(contract: Option, market: Market, knots: jax.Array) -> Exposure:
-    """The integrals from each knot but the last. The knots hold every date of the contract."""
-    maturity = jnp.asarray(contract.maturity)[..., None]
-    start, end = knots[..., :-1], knots[..., 1:]
-    live = ~reached(start, maturity)
-    share, slope = jnp.where(live, 1.0, 0.0), jnp.zeros(())
-    if isinstance(contract, Asian):
-        if contract.fixings is None:
-            slope = -share * safe_divide(1.0, maturity)
-            share += slope * start
-        else:
-            to_come = ~reached(start[..., None], contract.fixings)
-            share = jnp.sum(contract.shares()[..., None, :] * to_come, axis=-1)
-        if contract.past_weight is not None:
-            rest = 1 - jnp.asarray(contract.past_weight)[..., None]
-            share, slope = rest * share, rest * slope
-
-    length = end - start
-    elapsed = length[..., None] * (1 + _POINTS) / 2
-    a, middle = share[..., None] + slope[..., None] * elapsed, share + slope * length / 2
-
-    def integral(values: jax.Array) -> jax.Array:
-        return sums_to_end(jnp.sum(values * in_precision(_WEIGHTS), axis=-1) * length / 2)
-
-    first, second, time = integral(a), integral(a**2), start[..., None] + elapsed
-    first_inside = first[..., None] - elapsed * (share[..., None] + a) / 2
-    carry = jnp.diff(market.carry(knots))
-    return Exposure(
-        share=share,
-        middle=middle,
-        time=sums_to_end(live * length),
-        first=first,
-        second=second,
-        third=integral(a**3),
-        first_again=integral(time * a) - start * first,
-        second_again=integral(time * a**2) - start * second,
-        second_weighted=first * second - integral(a**2 * first_inside),
-        carry=sums_to_end(middle * carry),
-        spot_carry=sums_to_end(live * carry),
-    )
-
-
-def exposure_today(contract: Option, market: Market) -> Exposure:
-    """The integrals from today, in the shape of the contract."""
-    maturity = jnp.asarray(contract.maturity)[..., None]
-    if not isinstance(contract, Asian):
-        inner = jnp.zeros(0)
-    elif contract.fixings is not None:
-        inner = contract.fixings
-    else:
-        curves = [x.times for x in (market.rate, market.dividend) if isinstance(x, Curve)]
-        inner = jnp.sort(jnp.concatenate([jnp.zeros(0), *curves]))
-    inner = jnp.where(reached(maturity, inner), inner, maturity)
-    knots = jnp.concatenate([jnp.zeros_like(maturity), inner, maturity], axis=-1)
-    return jax.tree.map(lambda x: x[..., 0], exposure_from(contract, market, knots))
+        # All in one running sum, since each takes several kernels.
+        powers = over_step(jnp.stack([a, a**2, a**3, time * a, time * a**2]))
+        others = jnp.stack(jnp.broadcast_arrays(live * length, middle * carry, live * carry))
+        sums = sums_to_end(jnp.concatenate([powers, others]))
+        first, second, third, timed_first, timed_second, left, own_carry, spot_carry = sums
+        first_inside = first[..., None] - elapsed * (share[..., None] + a) / 2
+        return cls(
+            share=share,
+            middle=middle,
+            time=left,
+            first=first,
+            second=second,
+            third=third,
+            first_again=timed_first - start * first,
+            second_again=timed_second - start * second,
+            second_weighted=first * second - sums_to_end(over_step(a**2 * first_inside)),
+            carry=own_carry,
+            spot_carry=spot_carry,
+        )

@@ -5,19 +5,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsv.contracts.base import Move
+from jaxsv.arrays import Real
 from jaxsv.contracts.log_return import LogReturn, correlated_part
-from jaxsv.fields import Real
 from jaxsv.formulas.bridge_survival import survives_one, survives_two
 from jaxsv.formulas.smoothing import confined
 from jaxsv.market import Market
+from jaxsv.numerics.quotients import inverse, quotient, root
 from jaxsv.numerics.safe import safe_divide, tiny
+from jaxsv.process import Move
 
 # A log of the spot over today's that no path reaches.
 _FAR = 1e3
-# The share of one step's squared return that steadies the regression's first estimates.
+# The share of one step's squared return that steadies the regression's first estimates, which
+# rest on a return or two. It fades as the returns add up.
 _RIDGE = 0.1
-# How gently a variance that falls towards a barrier is bent away from zero.
+# How gently a variance that falls towards a barrier is bent away from zero. The bend is exact
+# where there is no slope, and stays smooth enough for second derivatives.
 _BEND = 0.02
 
 
@@ -45,9 +48,9 @@ class VarianceSlope(NamedTuple):
         square = self.square + between**2
         explained = move.variance - move.residual
         scale = (square + _RIDGE * explained + tiny()) * (move.variance + tiny())
-        return VarianceSlope(
-            level, correlated, product, square
-        ), length * product * explained / scale
+        return VarianceSlope(level, correlated, product, square), quotient(
+            length * product * explained, scale
+        )
 
 
 class LiveRegion(NamedTuple):
@@ -67,7 +70,7 @@ class LiveRegion(NamedTuple):
         Without that, correlation would bias the price at first order in the step.
         """
         line = (1 - _BEND) * variance + slope * self._way_out((start + end) / 2) / 2
-        variance = (line + jnp.sqrt(line**2 + 4 * _BEND * variance**2 + tiny() ** 2)) / 2
+        variance = (line + root(line**2 + 4 * _BEND * variance**2 + tiny() ** 2)) / 2
         if self.low is None:
             return survives_one(self.high - start, self.high - end, variance)
         if self.high is None:
@@ -88,6 +91,11 @@ class LiveRegion(NamedTuple):
 
         return LiveRegion(tighter(self.low, other.low, 1), tighter(self.high, other.high, -1))
 
+    @classmethod
+    def beyond(cls, level: Real, side: Real) -> "LiveRegion":
+        """Above a level for a side of 1, and below it for −1."""
+        return cls(jnp.where(side > 0, level, -_FAR), jnp.where(side > 0, _FAR, level))
+
     def shifted(self, shift: Real) -> "LiveRegion":
         return jax.tree.map(lambda level: level + shift, self)
 
@@ -99,8 +107,12 @@ class LiveRegion(NamedTuple):
         )
 
     def confine(self, start: Real, log_return: LogReturn) -> tuple[jax.Array, jax.Array]:
-        """The end of a log_return given that it lies inside, and the chance that it does."""
+        """The end of a return given that it lies inside, and the chance that it does."""
         centre, deviation = start + log_return.mean, log_return.deviation
-        low, high = jax.tree.map(lambda level: (level - centre) / deviation, self)
-        draw, chance = confined(log_return.noise / deviation, low, high)
+        scale = inverse(deviation)
+        low, high = jax.tree.map(lambda level: (level - centre) * scale, self)
+        draw, chance = confined(log_return.noise * scale, low, high)
         return centre + deviation * draw, chance
+
+
+EVERYWHERE = LiveRegion(-_FAR, _FAR)

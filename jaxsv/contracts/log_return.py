@@ -5,13 +5,12 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxsv.contracts.base import Move
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.market import Market
-from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
-
-# The least share of a step's variance that the spot's own noise has: that of |ρ| = 0.999.
-_LEAST_OWN_SHARE = 0.002
+from jaxsv.numerics.quotients import root
+from jaxsv.numerics.safe import safe_sqrt, tiny
+from jaxsv.process import Move
+from jaxsv.transforms.fusion import computed_once
 
 
 def correlated_part(move: Move, market: Market) -> jax.Array:
@@ -32,17 +31,10 @@ class LogReturn(NamedTuple):
     noise: Real = 0.0
 
     @classmethod
-    def of(cls, move: Move, market: Market) -> Self:
-        """A move's return, with some noise of the spot's own even at |ρ| = 1.
-
-        Derivatives across a kink or a jump come from that noise, and without any they would be a
-        silent zero. What is missing is taken from the correlated part, which keeps the variance.
-        """
-        own_share = safe_divide(move.residual, move.variance, 1.0)
-        lent = jax.lax.stop_gradient(jnp.maximum(_LEAST_OWN_SHARE - own_share, 0.0))
-        mean = move.mean - lent / 2 * correlated_part(move, market)
-        residual = move.residual + lent * (move.variance - move.residual)
-        return cls(mean, residual, safe_sqrt(residual) * move.normal)
+    def of(cls, move: Move) -> Self:
+        # A fold has many parts, and each would otherwise repeat the step and its tangents.
+        mean, residual = computed_once(move.mean), computed_once(move.residual)
+        return cls(mean, residual, computed_once(safe_sqrt(residual) * move.normal))
 
     @property
     def total(self) -> jax.Array:
@@ -51,11 +43,11 @@ class LogReturn(NamedTuple):
     @property
     def deviation(self) -> jax.Array:
         """The root of `residual`, never quite zero."""
-        return jnp.sqrt(self.residual + tiny())
+        return root(self.residual + tiny())
 
     def then(self, other: "LogReturn") -> "LogReturn":
         return LogReturn(*(first + second for first, second in zip(self, other, strict=True)))
 
     def only_if(self, condition: Real) -> "LogReturn":
-        """The log_return, or an empty one."""
+        """The return, or an empty one."""
         return LogReturn(*(jnp.where(condition, part, 0.0) for part in self))

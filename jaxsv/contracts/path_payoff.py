@@ -8,16 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import Fold, Move, per_path, reached
+from jaxsv.arrays import Real
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.capabilities import SmoothPayoff
 from jaxsv.contracts.log_return import LogReturn
-from jaxsv.contracts.schedule import ends_on, is_today, require_list
+from jaxsv.contracts.schedule import ends_on, require_list
 from jaxsv.contracts.user_function import WithFunction
-from jaxsv.fields import POSITIVE, Real, as_real, choice, parameter
+from jaxsv.fields import POSITIVE, as_real, choice, parameter
 from jaxsv.formulas.lognormal import normal_cdf
 from jaxsv.formulas.smoothing import normal_ramp
 from jaxsv.market import Market
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import tiny
+from jaxsv.process import Move, per_path
+from jaxsv.times import is_today, reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
 
 
@@ -37,7 +41,7 @@ class _Scored(NamedTuple):
     log_density: Real
 
 
-class PathPayoff(WithFunction):
+class PathPayoff(WithFunction, SmoothPayoff):
     """Pays what a function makes of the spots at some dates.
 
     Attributes:
@@ -117,10 +121,8 @@ class PathPayoff(WithFunction):
         )
 
         def update(state: _Scored, move: Move) -> _Scored:
-            log_return, due = (
-                state.log_return.then(LogReturn.of(move, market)),
-                ends_on(move, self.dates).any(),
-            )
+            log_return = state.log_return.then(LogReturn.of(move))
+            due = ends_on(move, self.dates).any()
             end = state.log_spot + log_return.total
             # A return without variance has no density, and so must move by itself.
             scored = due & (log_return.residual > tiny())

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import Contract, Move, reached
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
+from jaxsv.contracts.base import Contract
+from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.process import Move
+from jaxsv.times import is_today, reached
 
 
 def require_list(label: str, dates: Real | None) -> None:
     if dates is not None and (np.ndim(dates) != 1 or np.size(dates) == 0):
         raise ValueError(f"{label} must be a list of at least one time, got {dates}")
-
-
-def is_today(dates: Real) -> jax.Array:
-    return reached(jnp.zeros(()), dates)
 
 
 def ends_on(move: Move, dates: Real) -> jax.Array:
@@ -35,6 +34,7 @@ class WithFixings(Contract):
         require_list(self._label("fixings"), self.observations())
 
     def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield from super().constraints()
         if (fixings := self.observations()) is not None:
             yield fixings[1:] > fixings[:-1], "fixings must increase, got {fixings}"
             yield (
@@ -51,3 +51,11 @@ class WithFixings(Contract):
             return later
         # Today's fixing stays, since its spot is already known.
         return later.with_numbers(fixings=fixings + jnp.where(is_today(fixings), 0.0, delay))
+
+    def as_data(self, dates: int) -> Self:
+        """The last fixing is repeated."""
+        contract, fixings = super().as_data(dates), self.observations()
+        if fixings is None:
+            return contract
+        size = padded_size(len(fixings), dates, growth=4)
+        return contract.with_numbers(fixings=repeat_last(fixings, size))

@@ -1,22 +1,26 @@
 """A payoff that the user writes as a JAX function of the spot at maturity."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxsv.arrays import Real
+from jaxsv.capabilities import follows
 from jaxsv.contracts.barrier import Barrier, WithBarriers
-from jaxsv.contracts.base import Fold, per_path
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.capabilities import BoundaryProblem
 from jaxsv.contracts.user_function import WithFunction
 from jaxsv.contracts.vanilla import European
-from jaxsv.fields import Real, choice, parameter
+from jaxsv.fields import choice, parameter
 from jaxsv.market import Market
+from jaxsv.process import per_path
 from jaxsv.transforms.derivative_rules import forbid_gradient
 
 
-class TerminalPayoff(WithFunction, WithBarriers):
+class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem):
     """Pays what a function makes of the spot at maturity, with or without barriers.
 
     `MixedPDE` gives its price and all its greeks, and `MonteCarlo` its price.
@@ -49,6 +53,8 @@ class TerminalPayoff(WithFunction, WithBarriers):
     parameters: Mapping[str, Real] = eqx.field(default_factory=dict)
     smooth: bool = choice(False, True)
 
+    is_vanilla: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._require_result(1.0, [()], "one number")
@@ -78,6 +84,15 @@ class TerminalPayoff(WithFunction, WithBarriers):
 
         return jnp.vectorize(of_one)(spots, *map(per_path, parameters.values()))
 
+    @follows("payoff")
+    def blurred_payoff(self, log_ratio: jax.Array, unit: Real, variance: Real) -> jax.Array:
+        return self.payoff(unit * jnp.exp(log_ratio))
+
+    @follows("payoff")
+    def is_unbounded(self) -> bool:
+        return True
+
+    @follows("payoff")
     def fold(self, market: Market) -> Fold:
         """Follows the path as options struck at zero do, whose values tell how it ended."""
         discount = per_path(market.discount(self.maturity))
@@ -89,7 +104,7 @@ class TerminalPayoff(WithFunction, WithBarriers):
             terms = (self.lower, self.upper, knock, rebate, self.fixings)
             return Barrier(0.0, self.maturity, kind, *terms).fold(market)
 
-        rebate = option("put", self.knock, self.rebate)
+        rebate = option("put", self.knock, 0.0 if self.rebate is None else self.rebate)
 
         def value(state: Any) -> jax.Array:
             spot = (
@@ -100,6 +115,3 @@ class TerminalPayoff(WithFunction, WithBarriers):
             return share * self.payoff(spot) + rebate.value(state)
 
         return rebate._replace(value=value)
-
-    def smooth_fold(self, market: Market) -> Fold:
-        raise ValueError("MonteCarlo cannot differentiate a TerminalPayoff: use MixedPDE")

@@ -1,13 +1,14 @@
 """What the contracts that wrap a user's function share."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
 
+from jaxsv.arrays import Real, is_traced
 from jaxsv.contracts.base import Contract
-from jaxsv.fields import Domain, Real, as_real, is_traced
+from jaxsv.fields import Domain, as_real
 
 
 class WithFunction(Contract):
@@ -21,7 +22,7 @@ class WithFunction(Contract):
         @property
         def parameters(self) -> Mapping[str, Real]: ...
 
-    def __post_init__(self) -> None:
+    def _converted(self) -> dict[str, Any]:
         if not callable(self.function):
             raise ValueError(f"{self._label('function')} must be a function, got {self.function!r}")
         if not isinstance(self.parameters, Mapping):
@@ -30,8 +31,7 @@ class WithFunction(Contract):
             name: as_real(self._label(f"parameters[{name!r}]"), value)
             for name, value in self.parameters.items()
         }
-        object.__setattr__(self, "parameters", numbers)
-        super().__post_init__()
+        return super()._converted() | {"parameters": numbers}
 
     def _require_result(self, spots: Real, shapes: list[tuple[int, ...]], wanted: str) -> None:
         """Try the function on these spots, and raise unless its result has one of the shapes."""
@@ -56,6 +56,10 @@ class WithFunction(Contract):
     def terms(self) -> dict[str, Real]:
         named = {f"parameters[{name!r}]": value for name, value in self.parameters.items()}
         return super().terms() | named
+
+    def map_terms(self, function: Callable[[Real], Real]) -> Self:
+        parameters = {name: function(value) for name, value in self.parameters.items()}
+        return super().map_terms(function)._with_fields(parameters=parameters)
 
     def _amounts(self, spots: jax.Array, parameters: Mapping[str, Real]) -> jax.Array:
         return jnp.asarray(self.function(spots, **parameters), dtype=float)

@@ -1,50 +1,78 @@
 """Contracts on the spot at one date."""
 
-from typing import ClassVar
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsv.contracts.base import Contract, Fold, Move, per_path
-from jaxsv.fields import Real, choice, parameter
+from jaxsv.arrays import Real, is_traced
+from jaxsv.capabilities import follows
+from jaxsv.contracts.base import Contract, Fold
+from jaxsv.contracts.capabilities import (
+    FourierPayoff,
+    Lognormal,
+    LognormalMean,
+    PathExposure,
+    SmoothPayoff,
+)
+from jaxsv.contracts.exposure import Exposure
+from jaxsv.contracts.kind import Kinds, as_kind
+from jaxsv.fields import parameter
 from jaxsv.formulas.lognormal import lognormal_digital, lognormal_option
 from jaxsv.market import Market
+from jaxsv.numerics.complex import reciprocal
+from jaxsv.numerics.safe import tiny
+from jaxsv.process import Move, per_path
 
 
 class Option(Contract):
-    """A call or a put."""
+    """Calls and puts."""
 
     strike: Real = parameter(0.0)
     maturity: Real = parameter(0.0)
-    kind: str = choice("call", "put")
+    kind: Any = "call"
+
+    def _converted(self) -> dict[str, Any]:
+        return {"kind": as_kind(self._label("kind"), self.kind)} | super()._converted()
 
     @property
     def sign(self) -> Real:
         """1 for a call and −1 for a put."""
-        return 1.0 if self.kind == "call" else -1.0
+        signs = self._signs
+        return jax.lax.stop_gradient(signs) if is_traced(signs) else signs
+
+    @property
+    def _signs(self) -> Real:
+        """A subclass's own `__init__` may have left the kind as plain text."""
+        return as_kind("kind", self.kind).signs
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield from super().constraints()
+        if isinstance(self.kind, Kinds):
+            yield abs(self.kind.signs) == 1, "the signs of kind must stay 1 or -1"
+
+    def terms(self) -> dict[str, Real]:
+        return super().terms() | {"kind": self._signs}
+
+    def map_terms(self, function: Callable[[Real], Real]) -> Self:
+        return super().map_terms(function)._with_fields(kind=jax.tree.map(function, self.kind))
+
+    def as_data(self, dates: int) -> Self:
+        return super().as_data(dates)._with_fields(kind=Kinds(np.asarray(self._signs)))
 
 
-class Vanilla(Option):
-    """An option whose mean under a lognormal spot has a formula.
+class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):
+    """An option on the spot at its maturity alone."""
 
-    Its `side` is 1 for the call and −1 for the put at the same strike, whatever its own kind.
-    """
+    integrates_own_noise: ClassVar[bool] = True
 
-    # Scaling spot and strike by c scales the payoff by c to this power.
-    degree: ClassVar[int]
+    @abc.abstractmethod
+    def payoff(self, spot: jax.Array) -> jax.Array: ...
 
-    def payoff(self, spot: jax.Array) -> jax.Array:
-        raise NotImplementedError
-
-    @staticmethod
-    def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
-        """The mean payoff of one unit, given the log of the spot's mean and its log's variance."""
-        raise NotImplementedError
-
-    def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
-        """The contract's mean payoff, by parity, from that of one unit of either side."""
-        raise NotImplementedError
-
+    @follows("payoff")
     def fold(self, market: Market) -> Fold:
         def update(log_spot: jax.Array, move: Move) -> jax.Array:
             return jnp.where(move.within(self.maturity), move.after, log_spot)
@@ -55,12 +83,13 @@ class Vanilla(Option):
 
         return Fold(0.0, update, value)
 
-    def smooth_fold(self, market: Market) -> Fold:
+    def _conditional_fold(self, market: Market) -> Fold:
         """Integrates out all of the spot's own noise, as the mixed method does."""
 
         def update(state: tuple[jax.Array, ...], move: Move) -> tuple[jax.Array, ...]:
+            mean, variance = state
             live = move.within(self.maturity)
-            return state[0] + live * move.mean, state[1] + live * move.residual
+            return mean + live * move.mean, variance + live * move.residual
 
         def value(state: tuple[jax.Array, ...]) -> jax.Array:
             mean, variance = state
@@ -72,6 +101,10 @@ class Vanilla(Option):
 
         return Fold((0.0, 0.0), update, value)
 
+    def _claim(self, units: Real, market: Market, ahead: Exposure, log_spot: Real) -> Lognormal:
+        log_strike = jnp.log(self.strike / market.spot + tiny())
+        return Lognormal(units, log_spot + ahead.carry - log_strike, ahead.first)
+
 
 class European(Vanilla):
     """Pays (S − K)⁺ for a call, or (K − S)⁺ for a put, at maturity.
@@ -79,17 +112,23 @@ class European(Vanilla):
     Attributes:
         strike: K.
         maturity: The time to expiry in years.
-        kind: "call" or "put".
+        kind: "call" or "put", or an array of them, which broadcasts like the other fields.
 
     >>> calls = sv.European(strike=[90, 100, 110], maturity=[[0.5], [1.0]])
     >>> sv.price(sv.BlackScholes(0.2), calls, sv.Market(100)).value.shape
     (2, 3)
+    >>> strangle = sv.European([90, 110], 1.0, kind=["put", "call"])
+    >>> print(sv.price(sv.BlackScholes(0.2), strangle, sv.Market(100)).value.round(3))
+    [3.589 4.292]
     """
 
     degree: ClassVar[int] = 1
 
     def payoff(self, spot: jax.Array) -> jax.Array:
         return jnp.maximum(self.sign * (spot - self.strike), 0.0)
+
+    def smooth_fold(self, market: Market) -> Fold:
+        return self._conditional_fold(market)
 
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
@@ -98,6 +137,20 @@ class European(Vanilla):
     def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
         return mean + jnp.where(side == self.sign, 0.0, self.sign * (forward - self.strike))
 
+    @staticmethod
+    def fourier_weight(u: jax.Array) -> jax.Array:
+        return 1 / (u * u + 0.25)
+
+    def from_share(self, share: jax.Array, forward: Real) -> tuple[jax.Array, jax.Array]:
+        """The share is E[min(S, K)]/F."""
+        mean = jnp.where(self.sign > 0, forward, self.strike) - forward * share
+        return mean, jnp.minimum(self.strike / forward, 1.0) - share
+
+    def as_lognormal(
+        self, market: Market, ahead: Exposure, rate: Real, log_spot: Real, total: Real
+    ) -> Lognormal:
+        return self._claim(self.strike + tiny() * market.spot, market, ahead, log_spot)
+
 
 class Digital(Vanilla):
     """Pays `cash` at maturity if the spot is above the strike (call) or not above it (put).
@@ -105,7 +158,7 @@ class Digital(Vanilla):
     Attributes:
         strike: The level to beat.
         maturity: The time to expiry in years.
-        kind: "call" or "put".
+        kind: "call" or "put", or an array of them.
         cash: The amount paid.
     """
 
@@ -114,7 +167,13 @@ class Digital(Vanilla):
     degree: ClassVar[int] = 0
 
     def payoff(self, spot: jax.Array) -> jax.Array:
-        return self.cash * ((spot > self.strike) == (self.kind == "call"))
+        return self.cash * ((spot > self.strike) == (self.sign > 0))
+
+    def price_scale(self, market: Market) -> jax.Array:
+        return abs(self.cash)
+
+    def smooth_fold(self, market: Market) -> Fold:
+        return self._conditional_fold(market)
 
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
@@ -122,3 +181,17 @@ class Digital(Vanilla):
 
     def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
         return self.cash * jnp.where(side == self.sign, mean, 1 - mean)
+
+    @staticmethod
+    def fourier_weight(u: jax.Array) -> jax.Array:
+        return reciprocal(0.5 + 1j * u)
+
+    def from_share(self, share: jax.Array, forward: Real) -> tuple[jax.Array, jax.Array]:
+        """The share is the chance that the spot ends above the strike."""
+        time_value = jnp.where(forward > self.strike, 1 - share, share)
+        return self.from_side(share, 1.0, forward), time_value
+
+    def as_lognormal(
+        self, market: Market, ahead: Exposure, rate: Real, log_spot: Real, total: Real
+    ) -> Lognormal:
+        return self._claim(self.cash, market, ahead, log_spot)

@@ -7,16 +7,26 @@ polynomial, whose divided difference gives the bracket without cancellation.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+import scipy  # which imports a submodule only when it is used
 
-from jaxsv.fields import NON_NEGATIVE, POSITIVE, Real, as_real, broadcast_shape, require_option
+from jaxsv.arrays import Real
+from jaxsv.fields import (
+    NON_NEGATIVE,
+    POSITIVE,
+    as_real,
+    broadcast_shape,
+    option_signs,
+)
 from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.programs.elementwise import elementwise
+from jaxsv.programs.jit import program
 
 # Mills' ratio is fitted for z ≥ −_MILLS_REACH, in the variable 1/(z + _MILLS_SHIFT).
 _MILLS_REACH = 1.0
@@ -33,7 +43,7 @@ _DOMAINS = {
 }
 
 
-def black(forward: Real, strike: Real, maturity: Real, vol: Real, kind: str = "call") -> jax.Array:
+def black(forward: Real, strike: Real, maturity: Real, vol: Real, kind: Any = "call") -> jax.Array:
     """The undiscounted price ±[F N(±d₁) − K N(±d₂)], with d₁,₂ = log(F/K)/(σ√T) ± σ√T/2.
 
     Args:
@@ -41,29 +51,30 @@ def black(forward: Real, strike: Real, maturity: Real, vol: Real, kind: str = "c
         strike: K.
         maturity: T, in years.
         vol: σ, as a decimal.
-        kind: "call" or "put".
+        kind: "call" or "put", or an array of them.
 
     >>> print(f"{sv.black(forward=100, strike=90, maturity=1, vol=0.2, kind='put'):.6f}")
     3.589108
     """
-    return _black(*checked_quote(kind, forward=forward, strike=strike, maturity=maturity, vol=vol))
+    quote = checked_quote(kind, forward=forward, strike=strike, maturity=maturity, vol=vol)
+    return elementwise(_black, *quote)
 
 
-@jax.jit
+@program(label="Black's formula")
 def _black(forward: Real, strike: Real, maturity: Real, vol: Real, sign: Real) -> jax.Array:
     price = black_price(forward, strike, vol * safe_sqrt(maturity), sign)
     return price * nan_unless_valid(forward=forward, strike=strike, maturity=maturity, vol=vol)
 
 
-def checked_quote(kind: str, **numbers: Real) -> tuple[Real, ...]:
+def checked_quote(kind: Any, **numbers: Real) -> tuple[Real, ...]:
     """The numbers as float arrays, then the sign of `kind`. Raises for bad concrete input."""
-    require_option("kind", kind, ("call", "put"))
+    signs = option_signs("kind", kind)
     numbers = {name: as_real(name, value) for name, value in numbers.items()}
-    broadcast_shape(**numbers)
+    broadcast_shape(**numbers, kind=signs)
     for name, value in numbers.items():
         if name in _DOMAINS:
             _DOMAINS[name].require(name, value)
-    return *numbers.values(), 1.0 if kind == "call" else -1.0
+    return *numbers.values(), signs
 
 
 def nan_unless_valid(**numbers: Real) -> jax.Array:
@@ -95,11 +106,11 @@ def black_slopes(forward: Real, strike: Real, deviation: Real, sign: Real) -> tu
     """The derivatives of `black_price` in its first three arguments, safe to differentiate."""
     free = strike == 0
     log_ratio = fast_log(forward / jnp.where(free, forward, strike))
-    settled = free | (abs(log_ratio) >= deviation * (_FAR + deviation / 2))
-    deviation = jnp.where(settled, 1.0, deviation)
+    is_certain = free | (abs(log_ratio) >= deviation * (_FAR + deviation / 2))
+    deviation = jnp.where(is_certain, 1.0, deviation)
     limit = _FAR * jnp.sign(forward - strike)
-    d1 = jnp.where(settled, limit, log_ratio / deviation + deviation / 2)
-    d2 = jnp.where(settled, limit, d1 - deviation)
+    d1 = jnp.where(is_certain, limit, log_ratio / deviation + deviation / 2)
+    d2 = jnp.where(is_certain, limit, d1 - deviation)
     return sign * normal_cdf(sign * d1), -sign * normal_cdf(sign * d2), forward * normal_pdf(d1)
 
 
@@ -135,7 +146,8 @@ def _mills_coefficients(double: bool) -> list[Real]:
 
     def scaled_ratio(y: np.ndarray) -> np.ndarray:
         shifted = _MILLS_SCALE / (y + 1)
-        return shifted * math.sqrt(math.pi / 2) * special.erfcx((shifted - _MILLS_SHIFT) / 2**0.5)
+        erfcx = scipy.special.erfcx((shifted - _MILLS_SHIFT) / 2**0.5)
+        return shifted * math.sqrt(math.pi / 2) * erfcx
 
     # Many more points than coefficients average out the rounding of erfcx.
     points = np.polynomial.chebyshev.chebpts1(1000)

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
+from jaxsv.numerics.quotients import quotient
 from jaxsv.numerics.safe import tiny
 
 # This many images serve up to this variance over the squared width, and there err by less than
@@ -14,7 +15,8 @@ _LARGEST_VARIANCE = 2.6
 
 def survives_one(start: Real, end: Real, variance: Real) -> jax.Array:
     """The chance that a bridge between two distances from a barrier never touches it."""
-    return 1 - jnp.exp(-2 * jnp.maximum(start, 0.0) * jnp.maximum(end, 0.0) / (variance + tiny()))
+    product = jnp.maximum(start, 0.0) * jnp.maximum(end, 0.0)
+    return 1 - jnp.exp(quotient(-2 * product, variance + tiny()))
 
 
 def survives_two(start: Real, end: Real, width: Real, variance: Real) -> jax.Array:

@@ -6,12 +6,13 @@ which gives the first guess, and neither underflows.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.formulas.black import (
     black_slopes,
     checked_quote,
@@ -21,13 +22,17 @@ from jaxsv.formulas.black import (
 )
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
+from jaxsv.programs.elementwise import elementwise
+from jaxsv.programs.jit import program
+from jaxsv.transforms.fusion import computed_once
 
+# Each step is of fourth order, so three take a guess that is good to a third down to rounding.
 _STEPS = 3
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def implied_vol(
-    price: Real, forward: Real, strike: Real, maturity: Real, kind: str = "call"
+    price: Real, forward: Real, strike: Real, maturity: Real, kind: Any = "call"
 ) -> jax.Array:
     """The vol σ at which `black(forward, strike, maturity, σ, kind)` equals `price`.
 
@@ -39,17 +44,17 @@ def implied_vol(
         forward: The forward price of the underlying.
         strike: The strike.
         maturity: The time to expiry in years.
-        kind: "call" or "put".
+        kind: "call" or "put", or an array of them.
 
     >>> vols = sv.implied_vol([3.589108, 95], forward=100, strike=90, maturity=1, kind="put")
     >>> print(vols.round(6))
     [0.2 nan]
     """
     quote = checked_quote(kind, price=price, forward=forward, strike=strike, maturity=maturity)
-    return _implied_vol(*quote)
+    return elementwise(_implied_vol, *quote)
 
 
-@jax.jit
+@program(label="implied vols")
 def _implied_vol(price: Real, forward: Real, strike: Real, maturity: Real, sign: Real) -> jax.Array:
     deviation = implied_deviation(price, forward, strike, sign)
     solved = (deviation == 0) | ((deviation > 0) & (maturity > 0))
@@ -64,7 +69,7 @@ def implied_deviation(price: Real, forward: Real, strike: Real, sign: Real) -> j
     intrinsic = jnp.maximum(sign * (forward - strike), 0.0)
     time_value, room = price - intrinsic, jnp.where(sign > 0, forward, strike) - price
     gap, unit = jnp.minimum(time_value, room), jnp.minimum(forward, strike)
-    deviation = _solve(log_distance(forward, strike), gap, unit, room < time_value)
+    deviation = _solve(computed_once(log_distance(forward, strike)), gap, unit, room < time_value)
     # Forward less strike is rounded, so the intrinsic value is known only this well.
     slack = jnp.where(intrinsic > 0, jnp.finfo(gap.dtype).eps * (forward + strike) / 2, 0.0)
     on_bound = jnp.where((time_value <= 0) & (time_value >= -slack), 0.0, jnp.nan)

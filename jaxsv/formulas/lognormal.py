@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
+from jaxsv.numerics.quotients import inverse, quotient, root
 from jaxsv.transforms.fusion import computed_once
 
 # Added to every variance, so that none divides by zero, in a second derivative either. Its root
@@ -25,17 +26,17 @@ def normal_cdf(x: Real) -> jax.Array:
 
 
 def normal_pdf(x: Real) -> jax.Array:
-    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+    return jnp.exp(-0.5 * x * x) * (2 * math.pi) ** -0.5
 
 
 def _d2_and_deviation(
     log_forward: Real, strike: Real, variance: Real
 ) -> tuple[jax.Array, jax.Array]:
     """Black's d₂, and the deviation of the log."""
-    deviation = jnp.sqrt(jnp.maximum(variance, 0.0) + _VARIANCE_FLOOR[jnp.result_type(float).name])
+    deviation = root(jnp.maximum(variance, 0.0) + _VARIANCE_FLOOR[jnp.result_type(float).name])
     positive = strike > 0
     log_strike = jnp.where(positive, jnp.log(jnp.where(positive, strike, 1.0)), _LOG_OF_ZERO)
-    return (log_forward - log_strike) / deviation - deviation / 2, deviation
+    return quotient(log_forward - log_strike, deviation) - deviation / 2, deviation
 
 
 @jax.custom_jvp
@@ -53,7 +54,7 @@ def _option_jvp(primals: tuple[Real, ...], tangents: tuple[Real, ...]) -> tuple[
     d2, deviation = _d2_and_deviation(log_forward, strike, variance)
     by_forward = sign * jnp.exp(log_forward) * normal_cdf(sign * (d2 + deviation))
     by_strike = -sign * normal_cdf(sign * d2)
-    by_variance = strike * normal_pdf(d2) / (2 * deviation)
+    by_variance = strike * normal_pdf(d2) * inverse(deviation) / 2
     by_forward, by_strike, by_variance = map(computed_once, (by_forward, by_strike, by_variance))
     d_log_forward, d_strike, d_variance, _ = tangents
     tangent = by_forward * d_log_forward + by_strike * d_strike + by_variance * d_variance

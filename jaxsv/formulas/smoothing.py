@@ -1,13 +1,16 @@
 """Estimators with the mean of a kinked or broken function of a normal, and sound derivatives."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.elementary import normal_quantile
+from jaxsv.numerics.quotients import quotient, root
 from jaxsv.numerics.safe import tiny
 from jaxsv.transforms.fusion import computed_once
 
@@ -19,7 +22,7 @@ _LEAST_TAIL = 1e-18
 
 def normal_ramp(mean: Real, deviation: Real) -> jax.Array:
     """E[(mean + deviation × Z)⁺], which is Bachelier's formula."""
-    distance = mean / deviation
+    distance = quotient(mean, deviation)
     return mean * normal_cdf(distance) + deviation * normal_pdf(distance)
 
 
@@ -33,14 +36,14 @@ def smoothed_ramp(value: Real, slope: Real, curvature: Real, z: Real, blur: Real
     `blur` is the variance of a further Gaussian term in X, small beside `slope` squared.
     """
     z = jnp.where(slope < 0, -z, z)
-    slope = jnp.sqrt(slope**2 + tiny())
-    kink = jnp.clip(z - value / slope, -2 * _REACH, 2 * _REACH)
+    slope = root(slope**2 + tiny())
+    kink = jnp.clip(z - quotient(value, slope), -2 * _REACH, 2 * _REACH)
     side = jnp.where(value > 0, 1.0, -1.0)
-    mills_ratio = normal_cdf(-side * z) / normal_pdf(z)
+    mills_ratio = normal_cdf(-side * z) * _inverse_pdf(z)
     stein_term = (value > 0) - side * (
         normal_pdf(kink) + side * z * normal_cdf(side * kink)
     ) * mills_ratio
-    return normal_ramp(value - slope * z, jnp.sqrt(slope**2 + blur)) + curvature * stein_term
+    return normal_ramp(value - slope * z, root(slope**2 + blur)) + curvature * stein_term
 
 
 def confined(z: Real, low: Real | None, high: Real | None) -> tuple[jax.Array, jax.Array]:
@@ -54,18 +57,44 @@ def confined(z: Real, low: Real | None, high: Real | None) -> tuple[jax.Array, j
         draw, mass = confined(-z, -high, None)
         return -draw, mass
     low = jnp.clip(low, -_REACH, _REACH)
+    if high is not None:
+        high = jnp.minimum(high, _REACH)
+        high = jnp.where(high > low, high, low)
+    draw, mass, _, _ = _confined(z, low, high)
+    return draw, mass
+
+
+@jax.custom_jvp
+def _confined(z: Real, low: Real, high: Real | None) -> tuple[jax.Array, ...]:
+    """The draw and the mass, and then Φ(z) and Φ(−z), which their derivatives need."""
     below, from_low = _tails(low)
     above: Real = 0.0
     mass = from_low
     if high is not None:
-        high = jnp.minimum(high, _REACH)
-        high = jnp.where(high > low, high, low)
         to_high, above = _tails(high)
         mass = jnp.where(low > 0, from_low - above, to_high - below)
     under, over = _tails(z)
     left, right = below + under * mass, above + over * mass
-    quantile = _tail_quantile(computed_once(jnp.where(left < right, left, right)))
-    return computed_once(jnp.where(left < right, -quantile, quantile)), mass
+    tail = computed_once(jnp.where(left < right, left, right))
+    quantile = normal_quantile(jnp.maximum(tail, _LEAST_TAIL), 1 - 2 * tail)
+    return computed_once(jnp.where(left < right, -quantile, quantile)), mass, under, over
+
+
+def _confined_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """From Φ(draw) = Φ(−z)Φ(low) + Φ(z)Φ(high), so that no tail is differentiated itself."""
+    draw, mass, under, over = _confined(*primals)
+    # The change in Φ at each of z, low and high.
+    by_z, by_low, by_high = (
+        0.0 if x is None or type(change) is SymbolicZero else normal_pdf(x) * change
+        for x, change in zip(primals, tangents, strict=True)
+    )
+    by_draw = (over * by_low + under * by_high + mass * by_z) * _inverse_pdf(draw)
+    results = (draw, mass, under, over)
+    changes = (by_draw, by_high - by_low, by_z, -by_z)
+    return results, tuple(x + jnp.zeros_like(y) for x, y in zip(changes, results, strict=True))
+
+
+_confined.defjvp(_confined_jvp, symbolic_zeros=True)
 
 
 def _tails(z: Real) -> tuple[jax.Array, jax.Array]:
@@ -74,10 +103,5 @@ def _tails(z: Real) -> tuple[jax.Array, jax.Array]:
     return jnp.where(z < 0, small, 1 - small), jnp.where(z < 0, 1 - small, small)
 
 
-@jax.custom_jvp
-def _tail_quantile(tail: jax.Array) -> jax.Array:
-    """−Φ⁻¹ of a probability up to a half."""
-    return normal_quantile(jnp.maximum(tail, _LEAST_TAIL), 1 - 2 * tail)
-
-
-_tail_quantile.defjvps(lambda tangent, z, _: -tangent * math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2))
+def _inverse_pdf(z: Real) -> jax.Array:
+    return math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2)

@@ -6,9 +6,9 @@ from jaxsv.models.base import Model
 from jaxsv.models.bates import Bates
 from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.models.heston import Heston
-from jaxsv.models.multiscale.model import Multiscale
+from jaxsv.models.multiscale import Multiscale
 from jaxsv.models.piecewise_heston import PiecewiseHeston
-from jaxsv.models.rough_bergomi.model import RoughBergomi
+from jaxsv.models.rough_bergomi import RoughBergomi
 from jaxsv.models.schobel_zhu import SchobelZhu
 from jaxsv.models.three_halves import ThreeHalves
 

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxsv.fields import Checked, is_traced
+from jaxsv.arrays import is_traced
+from jaxsv.fields import Checked
 from jaxsv.io.files import read_bounded, write_atomically
 from jaxsv.io.model_names import model_named, name_of
 from jaxsv.market import Curve, Market
 from jaxsv.models.base import Model
 
 _FORMAT, _VERSION = "jaxsv", 1
+# A model with its curves takes a few kilobytes, so a file this large is something else.
 _MAX_BYTES = 16 * 2**20
 
 

@@ -1,59 +1,86 @@
 """What every method provides."""
 
-from dataclasses import replace
-from typing import Any
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxsv.arrays import KeyWords, PerContract, Real, Replicates, concrete, is_traced
+from jaxsv.capabilities import is_built_in
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
-from jaxsv.fields import Checked, concrete
+from jaxsv.fields import Checked
 from jaxsv.market import Market
+from jaxsv.methods.packing import Room, as_given, in_a_list
 from jaxsv.models.base import Model
+from jaxsv.numerics.padding import padded_size
+from jaxsv.programs.jit import is_outermost, program
+
+# A formula takes about as long for this many contracts as the call itself does.
+_LEAST_LIST = 32
 
 
-class Run(eqx.Module):
+class Run(NamedTuple):
     """What a method computed.
 
     Attributes:
         replicates: Independent estimates of the price along the first axis; just one for a method
             that draws nothing. Their derivatives are replicates of the greeks.
         effective_paths: The effective sample size, where paths carry weights.
-        paths: The number of paths simulated.
-        steps: The number of time steps.
     """
 
-    replicates: jax.Array
-    effective_paths: jax.Array | None = None
-    paths: int | None = eqx.field(static=True, default=None)
-    steps: int | None = eqx.field(static=True, default=None)
+    replicates: Replicates
+    effective_paths: PerContract | None = None
 
     def estimate(self) -> Estimate:
-        pooled = pool(self.replicates)
-        return replace(
-            pooled, effective_paths=self.effective_paths, paths=self.paths, steps=self.steps
-        )
+        return pool(self.replicates, self.effective_paths)
 
 
 class Method(Checked):
-    """A way to price. `plan` runs on the host, before `run` is compiled."""
+    """A way to price. `refusal`, `plan` and `split` run on the host, before `run` is compiled."""
 
+    # Whether derivatives come from another estimator than the price does.
+    smooths_payoff: ClassVar[bool] = False
+
+    @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
-        """Why the method cannot price this contract under this model, or None if it can."""
-        raise NotImplementedError
+        """Why the method cannot price this contract under this model, or None if it can.
 
-    def plan(self, model: Model, contract: Contract) -> Any:
-        """A pytree for `run` whose shapes may depend on the values of the contract's dates."""
+        This is where their capabilities are tested. The other functions take them for granted.
+        """
+
+    def plan(self, model: Model, contract: Contract, market: Market) -> PyTree:
+        """A pytree for `run`, whose shapes may depend on the values of the dates."""
         return None
 
-    def run(
-        self, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
-    ) -> Run:
+    @abc.abstractmethod
+    def run(self, plan: PyTree, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
         """Price, as a pure function that JAX can compile and differentiate twice."""
-        raise NotImplementedError
+
+    def smooth_run(
+        self, plan: PyTree, model: Any, contract: Any, market: Market, key: KeyWords
+    ) -> Run:
+        """The run whose own derivatives are those of `run`."""
+        return self.run(plan, model, contract, market, key)
+
+    def sizes(self, model: Model, contract: Contract, market: Market) -> dict[str, int]:
+        """The `paths` and `steps` that it takes, if it simulates."""
+        return {}
+
+    def split(self, model: Model, contract: Contract, market: Market, room: Room) -> "Split":
+        """The work for known values, in pieces whose shapes many other contracts share."""
+        size = padded_size(math.prod(contract.shape(market)), _LEAST_LIST, growth=8)
+        packed = as_given(contract, market)
+        if is_built_in(contract):
+            packed = in_a_list(*as_data(contract, market, room), size, keep_numbers=False)
+        plan = self.plan(model, packed.contract, packed.market)
+        return Split([Piece(self, plan, packed.contract, packed.market)], packed.place)
 
     def review(self, estimate: Estimate) -> None:
         """Check a finished estimate, on the host. It may be traced, and then unreadable."""
@@ -65,10 +92,96 @@ class Method(Checked):
             )
 
 
-def checked_run(
-    method: Method, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
-) -> Run:
-    """The method's run, with NaN for its values and derivatives if any input is invalid."""
-    run = method.run(plan, model, contract, market, key)
-    valid = model.valid() & contract.valid() & market.valid()
-    return replace(run, replicates=run.replicates * jnp.where(valid, 1.0, jnp.nan))
+def as_data(contract: Contract, market: Market, room: Room) -> tuple[Contract, Market]:
+    """Both with their choices as arrays and their lists padded. A user's code may read either."""
+    if jax.config.values["jax_disable_jit"]:  # nothing compiles, and checks would see the padding
+        return contract, market
+    return (
+        contract.as_data(room.dates) if is_built_in(contract) else contract,
+        market.padded(room.nodes),
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Piece:
+    """What one run of a compiled program prices.
+
+    Attributes:
+        unchecked: Whether its inputs are traced, so that only the program can check them.
+    """
+
+    method: Method
+    plan: PyTree
+    contract: Contract
+    market: Market
+    unchecked: bool = field(default=False, metadata={"static": True})
+
+    def run(self, model: Model, key: KeyWords, *, smooth: bool = False) -> Run:
+        """The run, with one last axis for all contracts. Invalid input makes all of it NaN."""
+        function = self.method.smooth_run if smooth else self.method.run
+        replicates, effective = function(self.plan, model, self.contract, self.market, key)
+        if self.unchecked:
+            valid = model.valid() & self.contract.valid() & self.market.valid()
+            replicates *= jnp.where(valid, 1.0, jnp.nan)
+        shape = self.contract.shape(self.market)
+        return Run(
+            jnp.broadcast_to(replicates, (len(replicates), *shape)).reshape(len(replicates), -1),
+            None if effective is None else jnp.broadcast_to(effective, shape).ravel(),
+        )
+
+
+class Split(NamedTuple):
+    """A valuation in pieces.
+
+    Attributes:
+        pieces: The pieces.
+        place: For each element of the contract's shape, its position among the pieces' results.
+            None stands for one piece that is the contract as it was given.
+    """
+
+    pieces: list[Piece]
+    place: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls, method: Method, model: Model, contract: Contract, market: Market, key: Any, room: Room
+    ) -> "Split":
+        """Padded for a direct call. Under a transformation the caller has chosen the shapes."""
+        if is_outermost() and not is_traced((model, contract, market, key)):
+            return method.split(model, contract, market, room)
+        return cls.whole(method, model, contract, market)
+
+    @classmethod
+    def whole(cls, method: Method, model: Model, contract: Contract, market: Market) -> "Split":
+        plan = method.plan(model, contract, market)
+        return cls([Piece(method, plan, contract, market, unchecked=True)], None)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.place is None
+
+    @property
+    def smooths_payoff(self) -> bool:
+        return self.pieces[0].method.smooths_payoff
+
+    def map(self, function: Callable[..., PyTree], *arguments: Any) -> PyTree:
+        """`function(piece, *arguments)` on each piece, with last axes in the contract's shape."""
+        results = [function(piece, *arguments) for piece in self.pieces]
+        place = self.place
+        if place is None:
+            shape = self.pieces[0].contract.shape(self.pieces[0].market)
+            return jax.tree.map(lambda x: x.reshape(x.shape[:-1] + shape), results[0])
+
+        def join(*parts: Real) -> np.ndarray:
+            return np.concatenate([np.asarray(part) for part in parts], -1).take(place, -1)
+
+        return jax.tree.map(join, *results)
+
+    def run(self, model: Model, key: KeyWords) -> Run:
+        return self.map(_price, model, key)
+
+
+@program(label="a price")
+def _price(piece: Piece, model: Model, key: KeyWords) -> Run:
+    return piece.run(model, key)

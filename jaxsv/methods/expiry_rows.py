@@ -1,13 +1,15 @@
 """Arrays of options laid out in rows of one expiry, so that a row shares that expiry's work."""
 
-import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.fields import Real, concrete
+from jaxsv.arrays import Real, is_traced, namespace
+from jaxsv.methods.packing import expiry_groups
+
+# Narrow rows waste less, but a row itself costs about as much as 8 options.
+_WIDTHS, _ROW_COST = (2, 4, 8, 16, 32, 64), 8
 
 
 class Expiries(NamedTuple):
@@ -16,41 +18,28 @@ class Expiries(NamedTuple):
     Attributes:
         first: For each distinct date, its first row.
         owner: For each row, the index of its date.
-        members: The elements in each row. A row that is not full repeats one.
+        members: The elements in each row. A row that is not full repeats one. None where the
+            elements are the rows already, and then so is `place`.
         place: For each element, its position in the flattened rows.
     """
 
     first: Real
     owner: Real
-    members: Real
-    place: Real
+    members: Real = None
+    place: Real = None
 
 
 def group_expiries(maturity: Real) -> Expiries | None:
     """Rows for equal maturities, or None if they are traced or no date repeats."""
-    known = concrete(maturity)
-    return None if known is None else _group(known.astype(float).tobytes())
-
-
-@functools.lru_cache(maxsize=16)
-def _group(maturities: bytes) -> Expiries | None:
-    dates = np.frombuffer(maturities)
-    _, first, which, counts = np.unique(
-        dates, return_index=True, return_inverse=True, return_counts=True
-    )
-    if len(first) == len(dates):
+    if is_traced(maturity):
         return None
-    # Narrow rows waste less, but a row itself costs about as much as 8 options.
-    width = min((2, 4, 8, 16, 32, 64), key=lambda n: (n + 8) * np.ceil(counts / n).sum())
-    rows = -(-counts // width)
-    owner = np.repeat(np.arange(len(first)), rows)
-    order = np.argsort(which, kind="stable")
-    padding = rows * width - counts
-    place = np.empty_like(order)
-    place[order] = np.arange(len(dates)) + (np.cumsum(padding) - padding)[which[order]]
-    members = np.repeat(first[owner], width)
-    members[place] = np.arange(len(dates))
-    return Expiries(np.cumsum(rows) - rows, owner, members.reshape(-1, width), place)
+    groups = expiry_groups(maturity, np.shape(maturity))
+    if groups.counts.max() == 1:
+        return None
+    width = min(_WIDTHS, key=lambda width: (width + _ROW_COST) * groups.rows_needed(width).sum())
+    rows = groups.rows_needed(width)
+    owner = np.repeat(np.arange(len(rows)), rows)
+    return Expiries(np.cumsum(rows) - rows, owner, *groups.rows(width))
 
 
 class Rows:
@@ -63,10 +52,13 @@ class Rows:
         lengths = (1,) * (len(shape) - np.ndim(maturity)) + np.shape(maturity)
         # Axes along which the maturity varies go first.
         self._order = np.argsort(np.equal(lengths, 1), kind="stable")
-        self._expiries, self._elements, self._shape = expiries, np.size(maturity), shape
+        self._expiries = None if expiries is None or expiries.members is None else expiries
+        self._elements, self._shape = np.size(maturity), shape
 
-    def pack(self, array: Real) -> jax.Array:
-        rows = jnp.broadcast_to(array, self._shape).transpose(self._order)
+    def pack(self, array: Real) -> Real:
+        rows = (
+            namespace(array, self._expiries).broadcast_to(array, self._shape).transpose(self._order)
+        )
         rows = rows.reshape(self._elements, -1)
         if self._expiries is None:
             return rows

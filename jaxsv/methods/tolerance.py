@@ -1,29 +1,39 @@
 """`tolerance=`: choose paths and steps so that sampling error and bias together meet an error.
 
 The price is computed on a ladder of grids, each with twice the steps of the last. Differences
-between the rungs estimate the bias. Each rung is one compiled program, whatever its paths.
+between the rungs estimate the bias. All rungs share one compiled program.
 """
 
 import math
-import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsv.contracts.base import Contract
+from jaxsv.arrays import Real, is_traced
 from jaxsv.estimate import Estimate
-from jaxsv.market import Market
-from jaxsv.methods.base import Method, checked_run
-from jaxsv.methods.path_method import MAX_PATHS, Job, PathMethod, Plan
-from jaxsv.models.base import Model
-from jaxsv.programs.jit import tuned_jit
+from jaxsv.methods.base import Method, Split
+from jaxsv.methods.job import on_paths
+from jaxsv.methods.packing import Room
+from jaxsv.methods.path_method import MAX_PATHS, PathMethod
+from jaxsv.programs.progress import say
 
 # Shares of the tolerance. Their squares sum to less than one, as both are only estimates.
 _STDERR_SHARE, _BIAS_SHARE = 0.75, 0.5
+# A bias that so many steps leave will not go with more.
 _MAX_STEPS = 2**14
+# The paths grow by at most this factor at once, since a standard error from few of them is rough.
 _MAX_GROWTH = 4
+# Sobol points converge as 1/paths at best, and more often as its root. The paths are raised by this
+# power of the shortfall, and by a margin that saves a further round.
+_GROWTH_POWER, _GROWTH_MARGIN = 1.7, 1.05
+# What a doubling may divide the bias by: from an order of about a quarter to the second.
+_LEAST_FALL, _MOST_FALL = 1.2, 4.0
+# A difference tells of that order once it is this many standard errors.
+_SIGNIFICANT = 4
+# Nearly every search ends within this many steps, and so compiles once.
+_ROOM = Room(steps=1024)
 # The paths of the top rung and of those below it, whose steps cost less.
 _PATH_SHARES = (1, 1 / 4, 1 / 2, 1 / 2)
 # In paths × steps: the most between two lines of progress, and the least before the first.
@@ -36,21 +46,22 @@ def has_tolerance(method: Method) -> bool:
     return isinstance(method, PathMethod) and method.tolerance is not None
 
 
-def settled(method: Method, model: Model, contract: Contract, market: Market, key: Any) -> Method:
-    """The method with the paths and steps that meet its tolerance, if it has one."""
-    if not has_tolerance(method):
-        return method
-    return fixed_at(method, to_tolerance(method, model, contract, market, key))
-
-
-def fixed_at(method: Any, estimate: Estimate) -> Method:
+def sized_as(method: Any, estimate: Estimate) -> Method:
+    """The method with the paths and steps that a search found, in place of its tolerance."""
     return replace(method, paths=estimate.paths, steps=estimate.steps, tolerance=None)
 
 
 def to_tolerance(method: Any, *inputs: Any) -> Estimate:
     """Price a model, contract, market and key to the method's tolerance, on the host."""
     with jax.core.eval_context():
-        return _Ladder(method, jax.tree.map(_known, inputs)).climb()
+        return _Ladder(method, _as_given(inputs)).climb()
+
+
+def _as_given(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The inputs with the values that `jax.grad` has hidden."""
+    if not is_traced(inputs):
+        return inputs
+    return jax.tree.map(lambda leaf: np.asarray(_known(leaf))[()], inputs)
 
 
 def _known(leaf: Any) -> Any:
@@ -65,38 +76,35 @@ def _known(leaf: Any) -> Any:
 
 @dataclass
 class _Rung:
-    method: PathMethod
-    plan: Plan
+    split: Split
     steps: int
     chunks: int = 0
     replicates: Any = 0.0
     effective_paths: Any = None
 
     @property
-    def value(self) -> np.ndarray:
+    def value(self) -> Real:
         return self.replicates.mean(axis=0)
 
     @property
-    def stderr(self) -> np.ndarray:
+    def stderr(self) -> Real:
         return self.replicates.std(axis=0, ddof=1) / math.sqrt(len(self.replicates))
-
-
-@tuned_jit
-def _run(*arguments: Any) -> tuple[jax.Array, jax.Array | None]:
-    run = checked_run(*arguments)
-    return run.replicates, run.effective_paths
 
 
 class _Ladder:
     def __init__(self, method: PathMethod, inputs: tuple[Any, ...]) -> None:
         self.inputs, self.tolerance, self.budget = inputs, method.tolerance or 0.0, method.budget
-        self.method = method.with_numbers(paths=_MANY_PATHS, steps=1)
-        coarsest = self.method.plan(*inputs[:2])
-        self.width = self.method.layout(Job(coarsest, *inputs)).width
-        first = method.first_rungs(inputs[1])
-        self.first_rungs, self.first_steps = len(first), max(first[0], coarsest.grid.steps)
+        self.method = replace(method, paths=_MANY_PATHS)
+        coarsest = self._split(steps=1).pieces[0].plan
+        self.width = coarsest.layout.width
+        steps, self.first_rungs = method.first_search(inputs[1])
+        self.first_steps = max(steps, int(coarsest.grid.live))
         self.rungs: list[_Rung] = []
         self.work = 0
+
+    def _split(self, steps: int) -> Split:
+        model, contract, market, _ = self.inputs
+        return self.method.with_steps(steps).split(model, contract, market, _ROOM)
 
     def climb(self) -> Estimate:
         for _ in range(self.first_rungs):
@@ -110,9 +118,9 @@ class _Ladder:
             if self._bias(cautious=shortfall > 1).max() > _BIAS_SHARE * self.tolerance:
                 self._add_rung()
             elif shortfall > 1:
-                # Sobol points converge as 1/paths at best, and more often as its root.
                 self._afford(top.chunks * (shortfall - 1) * self.width * top.steps)
-                chunks = math.ceil(top.chunks * min(1.05 * shortfall**1.7, _MAX_GROWTH))
+                growth = min(_GROWTH_MARGIN * shortfall**_GROWTH_POWER, _MAX_GROWTH)
+                chunks = math.ceil(top.chunks * growth)
                 for rung, share in zip(self.rungs[::-1], _PATH_SHARES, strict=False):
                     self._extend(rung, math.ceil(share * chunks))
             else:
@@ -122,10 +130,7 @@ class _Ladder:
         steps = self.first_steps * 2 ** len(self.rungs)
         if steps > max(_MAX_STEPS, self.first_steps * 2 ** (self.first_rungs - 1)):
             self._give_up(f"its limit of {_MAX_STEPS} steps")
-        method = self.method.with_numbers(steps=steps)
-        plan = method.plan(*self.inputs[:2])
-        # Neither tolerance nor budget is left in, so changing them compiles nothing.
-        rung = _Rung(method.with_numbers(tolerance=None, budget=1), plan, steps)
+        rung = _Rung(self._split(steps), steps)
         self._extend(rung, max(self.rungs[-1].chunks // 2, 1) if self.rungs else 1)
         self.rungs.append(rung)
 
@@ -136,25 +141,21 @@ class _Ladder:
             self._give_up("its limit of 2**32 paths")
         while rung.chunks < chunks:
             more = min(chunks - rung.chunks, max(_STAGE_WORK // cost, 1))
-            plan = rung.plan._replace(first_chunk=np.uint32(rung.chunks), chunks=np.int32(more))
-            replicates, effective_paths = _run(rung.method, plan, *self.inputs)
+            model, _, _, key = self.inputs
+            run = on_paths(rung.split, more * self.width, first=rung.chunks).run(model, key)
             rung.chunks += more
             weight = more / rung.chunks
-            rung.replicates = (1 - weight) * rung.replicates + weight * np.asarray(
-                replicates, float
-            )
-            if effective_paths is not None:
-                share = np.asarray(effective_paths) / _MANY_PATHS
-                rung.effective_paths = share * rung.chunks * self.width
+            rung.replicates = (1 - weight) * rung.replicates + weight * np.float64(run.replicates)
+            if run.effective_paths is not None:
+                rung.effective_paths = run.effective_paths / weight
             self.work += more * cost
             if self.work > _STAGE_WORK:
-                print(
-                    f"jaxsv: {rung.chunks * self.width:,} paths of {rung.steps} steps, standard "
-                    f"error {rung.stderr.max():.2g}, toward a tolerance of {self.tolerance:g}",
-                    file=sys.stderr,
+                say(
+                    f"{rung.chunks * self.width:,} paths of {rung.steps} steps, standard "
+                    f"error {rung.stderr.max():.2g}, toward a tolerance of {self.tolerance:g}"
                 )
 
-    def _bias(self, *, cautious: bool = False) -> np.ndarray:
+    def _bias(self, *, cautious: bool = False) -> Real:
         """The bias of the top rung, extrapolated from each of the last three differences."""
         # How many standard errors of each difference, finest first, are put down to noise.
         doubt = (3, 3, 3) if cautious else (2.5, 1.5, 1) if len(self.rungs) > 3 else (2, 0)
@@ -165,8 +166,9 @@ class _Ladder:
         # What a doubling divides the bias by, from the finest difference that stands out.
         fall = np.full(gaps.shape[1:], 2.0)
         for k in range(len(gaps) - 1, 0, -1):
-            seen = np.clip(gaps[k] / np.maximum(gaps[k - 1] - noise[k - 1], noise[k - 1]), 1.2, 4.0)
-            fall = np.where(gaps[k] > 4 * noise[k], seen, fall)
+            ratio = gaps[k] / np.maximum(gaps[k - 1] - noise[k - 1], noise[k - 1])
+            seen = np.clip(ratio, _LEAST_FALL, _MOST_FALL)
+            fall = np.where(gaps[k] > _SIGNIFICANT * noise[k], seen, fall)
         return np.max(
             [
                 np.maximum(gap - sigmas * error, 0.0) / fall**k / (fall - 1)
@@ -177,10 +179,8 @@ class _Ladder:
 
     def _estimate(self) -> Estimate:
         top = self.rungs[-1]
-        value, stderr, bias, effective = jax.device_put(
-            (top.value, top.stderr, self._bias(), top.effective_paths)
-        )
-        return Estimate(value, stderr, bias, effective, top.chunks * self.width, top.steps)
+        paths = top.chunks * self.width
+        return Estimate(top.value, top.stderr, self._bias(), top.effective_paths, paths, top.steps)
 
     def _afford(self, work: float) -> None:
         if self.work + work > self.budget:

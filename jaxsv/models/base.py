@@ -1,34 +1,60 @@
-"""What every model provides."""
+"""What every model provides. `capabilities.py` has what only some of them do."""
 
 from typing import ClassVar, Self
 
-import jax
+from jaxtyping import Array, Float
 
+from jaxsv.arrays import Scalar, Times
+from jaxsv.capabilities import has, placeholder
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Checked
+from jaxsv.market import Market
+from jaxsv.models.capabilities import ConditionallyLognormal
+from jaxsv.models.discretise import discretise
 from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.process import LognormalProcess, SpotProcess
 from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
 
 class Model(Checked):
-    """The law of the spot over its forward. Its numeric fields are its parameters.
+    """The law of the spot. Its numeric fields are its parameters.
 
-    A model may also define `log_characteristic(u, maturity)`, the log of
-    E[exp(iu log(spot/forward))] for complex u, and so gain `Fourier`.
+    To be simulated, a subclass defines `dynamics` if its volatility does not read the spot, and
+    otherwise `spot_process`. One that defines `log_characteristic` gains `Fourier`.
     """
 
+    # As many as Sobol points drive one by one.
     default_steps: ClassVar[int] = 64
     # The schemes that may be asked for in place of the model's own.
     schemes: ClassVar[tuple[type[Scheme], ...]] = ()
+    # Whether a few paths carry much of the variance of a hedged payoff.
+    has_heavy_tails: ClassVar[bool] = False
 
-    def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
-        """The model on a grid that starts at zero. No scheme means its own default."""
-        raise NotImplementedError
+    @placeholder
+    def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
+        """Defining it makes a model `ConditionallyLognormal`."""
+        raise NotImplementedError(f"{type(self).__name__} has no dynamics")
 
-    def path_dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
-        """Dynamics whose paths all have a weight of 1, where those for pricing do not."""
-        return self.dynamics(times, scheme)
+    def spot_process(
+        self, market: Market, times: Times, scheme: Scheme | None, *, unweighted: bool = False
+    ) -> SpotProcess:
+        """The spot on a grid that starts at zero, by default from the model's `dynamics`.
+
+        With `unweighted`, paths are to be drawn as they really fall, and not as pricing likes.
+        """
+        dynamics = discretise(self, times, scheme, unweighted=unweighted)
+        return LognormalProcess.of(dynamics, market, times)
+
+    def simulation_refusal(self, scheme: Scheme | None) -> str | None:
+        """Why the model cannot be simulated with this scheme, or None if it can."""
+        name = type(self).__name__
+        if type(self).spot_process is Model.spot_process and not has(self, ConditionallyLognormal):
+            return f"{name} has neither dynamics nor a spot_process"
+        if scheme is None or isinstance(scheme, self.schemes):
+            return None
+        others = "".join(f", or use {kind.__name__}" for kind in self.schemes)
+        return f"{type(scheme).__name__} is no scheme for {name}: leave it out{others}"
 
     def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
         """Whether differentiating the steps in the parameters gives a sound estimate."""
@@ -38,19 +64,19 @@ class Model(Checked):
         """Whether the dynamics under this scheme have a `log_return` of their own."""
         return False
 
-    def variance_bond(self, rate: jax.Array, time: jax.Array) -> jax.Array | None:
-        """E exp(−rate ∫v dt) up to `time`, or None. `Mixed` makes control variates of it."""
-        return None
+    def has_random_volatility(self) -> bool:
+        """Whether a step of the volatility draws anything."""
+        return True
 
-    def breakpoints(self) -> jax.Array | None:
+    def breakpoints(self) -> Float[Array, " change"] | None:
         """Times at which the parameters change, and which the grid must therefore hold."""
         return None
 
-    def bump_vol(self, bump: jax.Array) -> Self:
+    def bump_vol(self, bump: Scalar) -> Self:
         """The model with its volatility raised by `bump`: the direction that vega measures."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define bump_vol to have greeks")
 
-    def _with_roots_raised(self, bump: jax.Array, *variances: str) -> Self:
+    def _with_roots_raised(self, bump: Scalar, *variances: str) -> Self:
         raised = {name: (safe_sqrt(self.numbers(name)) + bump) ** 2 for name in variances}
         return self.with_numbers(**raised)
 

@@ -5,16 +5,33 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics
-from jaxsv.fields import Real, parameter
+from jaxsv.fields import correlation, parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    CharacteristicFunction,
+    ConditionallyLognormal,
+    UnweightedPaths,
+    VarianceTransform,
+)
 from jaxsv.models.heston import Heston
 from jaxsv.models.jumps import Jumps
 from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
+# Between peaks the characteristic function falls to e^(−2λT). From this many jumps on, that is
+# below the 2e-13 at which the quadrature takes it to have ended.
+_MANY_JUMPS = 15
+# Jumps whose sizes spread more than this, over their mean, leave a peak too wide to be missed.
+_NARROW_JUMPS = 0.1
+# The log of a peak that is below the quadrature's tolerance.
+_NO_PEAK = -25
 
-class Bates(Model):
+
+class Bates(
+    Model, ConditionallyLognormal, UnweightedPaths, CharacteristicFunction, VarianceTransform
+):
     """Heston's model, where the log of the spot also jumps by a Gaussian amount at Poisson times.
 
     The drift is compensated, so the forward is that of the market.
@@ -34,7 +51,7 @@ class Bates(Model):
     kappa: Real = parameter(0.0)
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
-    rho: Real = parameter(-1.0, 1.0)
+    rho: Real = correlation()
     jump_intensity: Real = parameter(0.0)
     jump_mean: Real = parameter()
     jump_std: Real = parameter(0.0)
@@ -63,8 +80,8 @@ class Bates(Model):
         diffusion = self._heston().dynamics(times, scheme)
         return self._jumps().added_to(diffusion, jnp.diff(times), weighted=False)
 
-    def variance_bond(self, rate: jax.Array, time: jax.Array) -> jax.Array | None:
-        return self._heston().variance_bond(rate, time) if type(self) is Bates else None
+    def variance_laplace(self, rate: jax.Array, time: jax.Array) -> jax.Array:
+        return self._heston().variance_laplace(rate, time)
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         exponent = self._heston().log_characteristic(u, maturity)
@@ -78,10 +95,11 @@ class Bates(Model):
         """
         model, maturity = jax.lax.stop_gradient((self, maturity))
         size = jnp.abs(model.jump_mean)
-        lattice = (model.jump_intensity * maturity > 15) & (model.jump_std < size / 10)
+        has_many = model.jump_intensity * maturity > _MANY_JUMPS
+        lattice = has_many & (model.jump_std < _NARROW_JUMPS * size)
         peak = jnp.full(jnp.shape(maturity), 2 * jnp.pi / jnp.maximum(size, 1e-6) - 0.5j)
         blur = model.jump_intensity * maturity * jnp.expm1(-((model.jump_std * peak.real) ** 2) / 2)
-        return lattice & (model._heston().log_characteristic(peak, maturity).real + blur > -25)
+        return lattice & (model._heston().log_characteristic(peak, maturity).real + blur > _NO_PEAK)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together, and leaves the jumps."""
@@ -89,6 +107,7 @@ class Bates(Model):
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:
+        """Heston's start, with a tenth of its variance left to a jump every five years."""
         start = Heston.guess(surface)
         size = float(start.theta) ** 0.5 / 2
         return cls(

@@ -6,15 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import Real
+from jaxsv.capabilities import keeps_definition
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real, parameter
+from jaxsv.fields import parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    LAW,
+    CharacteristicFunction,
+    ConditionallyLognormal,
+)
 from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.taylor import Euler, Milstein
 from jaxsv.surface import Surface
 
 
-class BlackScholes(Model):
+class BlackScholes(Model, ConditionallyLognormal, CharacteristicFunction):
     """dS = (r − q)S dt + σS dW. By default the log of the spot takes its exact step.
 
     The schemes `Euler` and `Milstein` step the spot itself instead.
@@ -44,6 +51,9 @@ class BlackScholes(Model):
     def steps_spot_itself(self, scheme: Scheme | None) -> bool:
         """Whether the scheme replaces the spot's lognormal step."""
         return scheme is not None
+
+    def has_random_volatility(self) -> bool:
+        return not keeps_definition(self, BlackScholes, LAW)
 
     def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
         return True

@@ -3,22 +3,28 @@
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics
-from jaxsv.fields import Real, parameter
+from jaxsv.fields import correlation, parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    CharacteristicFunction,
+    ConditionallyLognormal,
+    VarianceTransform,
+)
 from jaxsv.models.riccati import heston_exponent
 from jaxsv.models.square_root import feller_ratio
-from jaxsv.numerics.safe import mean_decay
 from jaxsv.schemes.base import Scheme, SquareRootTerms
-from jaxsv.schemes.moments import bond_price
+from jaxsv.schemes.moments import integral_laplace
 from jaxsv.schemes.squared_gaussian import SquaredGaussian
 from jaxsv.surface import Surface
 
+# Nearer ±1 the coordinate of ρ flattens, and a fit is slow to come back.
+_FARTHEST_GUESS = 0.7
 
-class Heston(Model):
+
+class Heston(Model, ConditionallyLognormal, CharacteristicFunction, VarianceTransform):
     """dS = (r − q)S dt + √v S dW and dv = κ(θ − v)dt + ξ√v dB, with d⟨W, B⟩ = ρ dt.
 
     Attributes:
@@ -37,8 +43,9 @@ class Heston(Model):
     kappa: Real = parameter(0.0)
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
-    rho: Real = parameter(-1.0, 1.0)
+    rho: Real = correlation()
 
+    # The default scheme is of second order, and more steps make its gradients noisier.
     default_steps: ClassVar[int] = 28
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Scheme,)
 
@@ -51,19 +58,13 @@ class Heston(Model):
         return SquareRootTerms(self.v0, self.kappa, self.theta, self.xi, self.rho)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
-        dynamics = (scheme or SquaredGaussian()).square_root(self._terms(), jnp.diff(times))
-        if dynamics.mean_variance is None:
-            return dynamics
-        # Constant terms give the mean a closed form, which compiles sooner than its recursion.
-        mean = times * (self.theta + (self.v0 - self.theta) * mean_decay(self.kappa * times))
-        return dynamics._replace(mean_variance=jnp.diff(mean))
+        return (scheme or SquaredGaussian()).square_root(self._terms(), times)
 
-    def variance_bond(self, rate: jax.Array, time: jax.Array) -> jax.Array | None:
-        # The exact type, since a subclass may have other dynamics.
-        return bond_price(self._terms(), rate, time) if type(self) is Heston else None
+    def variance_laplace(self, rate: jax.Array, time: jax.Array) -> jax.Array:
+        return integral_laplace(self._terms(), rate, time)
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
-        return heston_exponent(u, maturity, self.v0, self.kappa, self.theta, self.xi, self.rho)
+        return heston_exponent(u, maturity, *self._terms())
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""
@@ -71,8 +72,8 @@ class Heston(Model):
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:
+        """A start in the range of fits to equity indices, with the surface's level and slope."""
         smiles = surface.at_the_money()
-        skew = np.median(smiles.skew * np.sqrt(smiles.maturity))
-        rho = float(np.clip(5 * skew, -0.7, 0.7))
+        rho = smiles.correlation(_FARTHEST_GUESS)
         short, long = smiles.vol[0], smiles.vol[-1]
         return cls(v0=short**2, kappa=3.0, theta=long**2, xi=2 * (short + long), rho=rho)

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real
 from jaxsv.numerics.complex import complex_expm1
 from jaxsv.numerics.safe import safe_divide
 
 # Counters of the step's stream, clear of those that schemes take.
 _COUNT, _SIZE = 2**29, 2**29 + 1
-# The spacing of the proposals, in the root of the number of jumps on a path.
+# The spacing of the proposals, in the root of the number of jumps on a path. That root has a
+# deviation of a half, so the nearest proposal is never far off.
 _SPACING = 0.5
 # Added to the intensity, so that at zero a jump has a weight whose log can be differentiated.
 _LEAST_INTENSITY = {"float64": 1e-10, "float32": 1e-6}
@@ -58,7 +59,9 @@ class Jumps(NamedTuple):
                 jump_law=(mean, count * self.std**2),
             )
 
-        return dynamics._replace(constants=constants, step=step, correlation=None)
+        return dynamics._replace(
+            constants=constants, step=step, mean_variance=dynamics.mean_variance
+        )
 
 
 def _proposal(expected: jax.Array, dt: jax.Array) -> jax.Array:

@@ -8,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.contracts.base import date_slack
+from jaxsv.arrays import Real, is_traced
 from jaxsv.dynamics import Dynamics
-from jaxsv.fields import POSITIVE, Real, as_real, is_traced, parameter
+from jaxsv.fields import POSITIVE, as_real, correlation, parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    CharacteristicFunction,
+    ConditionallyLognormal,
+)
 from jaxsv.models.heston import Heston
 from jaxsv.models.riccati import heston_step
 from jaxsv.models.square_root import feller_ratio
@@ -19,11 +23,12 @@ from jaxsv.numerics.safe import safe_divide
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.squared_gaussian import SquaredGaussian
 from jaxsv.surface import Surface
+from jaxsv.times import date_slack
 
 _PIECEWISE = ("kappa", "theta", "xi", "rho")
 
 
-class PiecewiseHeston(Model):
+class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction):
     """Heston's model, where κ, θ, ξ and ρ change at given times.
 
     Each of the four is one number, or a list with one value for each period: up to the first time,
@@ -45,7 +50,7 @@ class PiecewiseHeston(Model):
     kappa: Real = parameter(0.0)
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
-    rho: Real = parameter(-1.0, 1.0)
+    rho: Real = correlation()
     times: Any = eqx.field(static=True)  # type: ignore[misc]
 
     default_steps: ClassVar[int] = Heston.default_steps
@@ -115,7 +120,7 @@ class PiecewiseHeston(Model):
         d_theta = safe_divide(excess(kappas * thetas, kappa * theta) - theta * d_kappa, kappa)
         d_rho = safe_divide(excess(rhos * xis, rho * xi) - rho * d_xi, xi)
         terms = SquareRootTerms(self.v0, kappa + d_kappa, theta + d_theta, xi + d_xi, rho + d_rho)
-        return (scheme or SquaredGaussian()).square_root(terms, dt)
+        return (scheme or SquaredGaussian()).square_root(terms, times)
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         def back(later: Any, period: Any) -> tuple[Any, None]:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.complex import complex_expm1, complex_log1p, complex_sqrt, norm, reciprocal
 from jaxsv.numerics.safe import horner
 

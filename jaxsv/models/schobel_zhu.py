@@ -7,9 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real, parameter
+from jaxsv.fields import correlation, parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    CharacteristicFunction,
+    ConditionallyLognormal,
+)
 from jaxsv.models.heston import Heston
 from jaxsv.models.riccati import heston_discriminant, heston_step
 from jaxsv.numerics.complex import complex_exp, complex_sqrt, norm, reciprocal
@@ -18,7 +23,7 @@ from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
 
-class SchobelZhu(Model):
+class SchobelZhu(Model, ConditionallyLognormal, CharacteristicFunction):
     """dS = (r − q)S dt + σS dW and dσ = κ(θ − σ)dt + ξ dB, with d⟨W, B⟩ = ρ dt.
 
     Attributes:
@@ -37,8 +42,9 @@ class SchobelZhu(Model):
     kappa: Real = parameter(0.0)
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
-    rho: Real = parameter(-1.0, 1.0)
+    rho: Real = correlation()
 
+    # Twice the usual, since the step gives ∫σ dB its exact variance but not its exact law.
     default_steps: ClassVar[int] = 128
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
@@ -65,11 +71,9 @@ class SchobelZhu(Model):
             return sigma**2 + move * (2 * sigma * ramp.mean + move * ramp.square)
 
         def step(state: Any, constants: Any, noise: Noise) -> tuple[Any, Step]:
-            (sigma, _), (ramp, dt, root, hidden, unseen), (normal,) = (
-                state,
-                constants,
-                noise.normals,
-            )
+            sigma, _ = state
+            ramp, dt, root, hidden, unseen = constants
+            (normal,) = noise.normals
             pull, spread = ramp.rate * (self.theta - sigma), self.xi * root
             move = pull + spread * normal
             variance = dt * jnp.maximum(mean_square(sigma, move, ramp) + hidden, 0.0)
@@ -115,6 +119,7 @@ class SchobelZhu(Model):
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:
+        """Heston's start, in vols: σ reverts half as fast as σ², and its noise lifts it."""
         start = Heston.guess(surface)
         return cls(start.v0**0.5, start.kappa / 2, 0.8 * start.theta**0.5, start.xi / 3, start.rho)
 

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, ndtr, xlogy
 
-from jaxsv.fields import NON_NEGATIVE, POSITIVE, Checked, Domain, Real, as_real, parameter
+from jaxsv.arrays import Real, namespace
+from jaxsv.fields import NON_NEGATIVE, POSITIVE, Checked, Domain, as_real, parameter
 from jaxsv.numerics.safe import horner, mean_decay, safe_divide, safe_sqrt
+from jaxsv.programs.transfer import on_device
 
 # The terms' bell has a variance between peak/2 and peak, so a stride of √(peak/8) takes two or more
 # samples a deviation, which sums a Gaussian to rounding. Then 48 on each side span over eight.
@@ -92,7 +94,9 @@ class SquareRoot(Checked):
 
 
 def feller_ratio(kappa: Real, theta: Real, xi: Real) -> jax.Array:
-    return safe_divide(2 * kappa * theta, xi**2, jnp.inf)
+    xp = namespace(kappa, theta, xi)
+    inflow, noise = 2 * xp.multiply(kappa, theta), xp.square(xi)
+    return on_device(xp.where(noise == 0, xp.inf, inflow / xp.where(noise == 0, 1.0, noise)))
 
 
 def _argument(name: str, value: Real, domain: Domain) -> jax.Array:

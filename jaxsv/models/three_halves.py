@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real, parameter
+from jaxsv.fields import correlation, parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    ConditionallyLognormal,
+)
 from jaxsv.models.heston import Heston
 from jaxsv.numerics.safe import mean_decay, safe_sqrt, tiny
 from jaxsv.schemes.base import Scheme
@@ -19,10 +23,11 @@ from jaxsv.surface import Surface
 # Past this κθt the variance has forgotten its start, and e^(κθt) is kept from growing further.
 _FORGOTTEN = 24.0
 # The quadrature in log s: its nodes as shares of its range, and the top of that range.
-_NODES, _HIGHEST = np.linspace(0.0, 1.0, 96), 5.0
+# The integrand falls as e^(−s) above that, to 1e-64, and as s below the range, to 1e-8.
+_NODES, _HIGHEST, _LOWEST = np.linspace(0.0, 1.0, 96), 5.0, -18
 
 
-class ThreeHalves(Model):
+class ThreeHalves(Model, ConditionallyLognormal):
     """dS = (r − q)S dt + √v S dW and dv = κv(θ − v)dt + ξv^1.5 dB, with d⟨W, B⟩ = ρ dt.
 
     Attributes:
@@ -41,7 +46,7 @@ class ThreeHalves(Model):
     kappa: Real = parameter(0.0)
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
-    rho: Real = parameter(-1.0, 1.0)
+    rho: Real = correlation()
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         """The state is x = 1/v, a square-root process: dx = (κ + ξ² − κθx)dt − ξ√x dB.
@@ -87,7 +92,7 @@ class ThreeHalves(Model):
         horizon = times * _FORGOTTEN / jnp.maximum(growth, _FORGOTTEN)
         y = (self.v0 * horizon * mean_decay(-kept))[:, None]
         k, c = self.kappa + self.xi**2 / 2 + tiny(), self.xi**2 * y / 2
-        low = lax.stop_gradient(-18 - jnp.log1p(k * y))
+        low = lax.stop_gradient(_LOWEST - jnp.log1p(k * y))
         s = jnp.exp(low + (_HIGHEST - low) * _NODES)
         shrink = mean_decay(c * s)
         before = y * mean_decay(k * y * s) / shrink * jnp.exp(-s * (shrink + c))
@@ -101,5 +106,6 @@ class ThreeHalves(Model):
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:
+        """At Heston's long-run variance it reverts at the speed 1, with a vol of variance of 2."""
         start = Heston.guess(surface)
         return cls(start.v0, 1 / start.theta, 2 * start.theta, 2 / start.theta**0.5, start.rho)

@@ -5,7 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
+from jaxsv.numerics.quotients import inverse, quotient, root
 
 # The second derivative of a reciprocal divides by a cube or a fourth power, which must not
 # underflow. In float32 the fourth power is 1e-36, just above the least normal number.
@@ -22,13 +23,13 @@ def tiny() -> float:
 def safe_sqrt(x: Real) -> jax.Array:
     """The root of max(x, 0), with a derivative of zero at zero. NaN stays NaN."""
     zero = x <= 0
-    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+    return jnp.where(zero, 0.0, root(jnp.where(zero, 1.0, x)))
 
 
 def safe_divide(numerator: Real, denominator: Real, at_zero: Real = 0.0) -> jax.Array:
     """The quotient, or `at_zero` where the denominator is zero."""
     zero = denominator == 0
-    return jnp.where(zero, at_zero, numerator / jnp.where(zero, 1.0, denominator))
+    return jnp.where(zero, at_zero, quotient(numerator, jnp.where(zero, 1.0, denominator)))
 
 
 def horner(coefficients: Real, x: Real) -> jax.Array:
@@ -50,5 +51,5 @@ def mean_decay(x: Real, order: int = 1) -> jax.Array:
     series = horner([1 / math.factorial(k + order) for k in reversed(range(_SERIES_TERMS))], -near)
     direct = jnp.exp(-far)
     for k in range(order):
-        direct = (1 / math.factorial(k) - direct) / far
+        direct = (1 / math.factorial(k) - direct) * inverse(far)
     return jnp.where(small, series, direct)

@@ -5,10 +5,12 @@ exactly what it computes, whoever wrote the Python. A call made of built-in part
 shortcut to it, under a description of the call, so that the next process need not trace.
 """
 
+import contextlib
 import dataclasses
+import gc
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -83,4 +85,17 @@ def _lower(recipe: Recipe, structure: Any, leaves: list[Any], suffix: str = "") 
 
     flat.__name__ = recipe.function.__name__ + suffix
     # With unused arguments dropped, `2 * a` and `2 * b` would lower to the same module.
-    return jax.jit(flat, keep_unused=True).lower(*leaves)
+    with _no_collection():
+        return jax.jit(flat, keep_unused=True).lower(*leaves)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so collecting during it is wasted time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -101,6 +101,8 @@ def _describe_instance(value: Any) -> Any:
     name = _true_name(kind) if is_ours(kind.__module__) else None
     if name and isinstance(value, enum.Enum):
         return name, value.name
+    if name and isinstance(value, str):
+        return name, str(value), _attributes(value)
     if name and isinstance(value, tuple):
         return name, describe(tuple(value)), _attributes(value)
     if name and (dataclasses.is_dataclass(value) or _keeps_all_in_attributes(kind)):

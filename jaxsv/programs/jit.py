@@ -90,8 +90,3 @@ def _slot(*key: Any) -> _Slot:
 
 
 register_backend_cache(_slot, "jaxsv programs")  # so that jax.clear_caches() empties it
-
-
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """The former name of `program`. With options of `jax.jit`, it is `jax.jit`."""
-    return jax.jit(function, **options) if options else program(function)

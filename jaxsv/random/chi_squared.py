@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import horner, mean_decay
 from jaxsv.random.counter import Stream

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.elementary import normal_from_bits, uniform_from_bits
 
 # 2³² over the golden ratio. It is odd, so its multiples are distinct, and they spread evenly.

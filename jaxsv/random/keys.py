@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import KeyWords
 from jaxsv.random.counter import fold_in, mix
 
 # What jax.random.key(0) holds, without compiling anything to find out.
@@ -23,7 +24,7 @@ def checked_key(key: Any) -> Any:
     return key
 
 
-def seeds_of(key: jax.Array) -> jax.Array:
+def seeds_of(key: KeyWords) -> jax.Array:
     """Three words from a `checked_key`. Threefry would take longer to compile than the loop."""
     seeds = jnp.arange(3, dtype=jnp.uint32)
     for word in key:

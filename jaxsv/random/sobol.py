@@ -31,15 +31,16 @@ def direction_numbers(dimensions: int) -> np.ndarray:
     return np.array(columns, dtype=np.uint32).T
 
 
-def sobol_bits(points: jax.Array, seeds: jax.Array) -> jax.Array:
+def sobol_bits(points: jax.Array, directions: jax.Array, seeds: jax.Array) -> jax.Array:
     """Scrambled points as 32-bit fractions, with shape (dimension, point, scramble).
 
     Args:
         points: Indices into the sequence.
+        directions: The `direction_numbers`, with shape (dimension, bit).
         seeds: A random word for each dimension and scramble.
     """
     is_set = (points >> np.arange(_BITS, dtype=np.uint32)[:, None]) & np.uint32(1)
-    terms = direction_numbers(len(seeds))[:, :, None] * is_set[:, None, :]
+    terms = directions.T[:, :, None] * is_set[:, None, :]
     x = lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,))[:, :, None]
     # In reversed order, each of these operations lets a digit depend on earlier digits only.
     seed = seeds[:, None, :]

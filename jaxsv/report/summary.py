@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsv.arrays import Real
 from jaxsv.calibration.fit import Fit
-from jaxsv.fields import Real
 from jaxsv.market import Curve
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.surface import Surface

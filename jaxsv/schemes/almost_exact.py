@@ -53,7 +53,9 @@ class AlmostExact(Scheme):
     def order(self) -> float:  # type: ignore[override]
         return 1.0 if self.integral == "left" else 2.0
 
-    def square_root(self, terms: SquareRootTerms, dt: jax.Array) -> Dynamics:
+    def square_root(self, terms: SquareRootTerms, times: jax.Array) -> Dynamics:
+        dt = jnp.diff(times)
+
         def rule(before: jax.Array, after: jax.Array, dt: jax.Array) -> jax.Array:
             return dt * (before if self.integral == "left" else (before + after) / 2)
 

@@ -1,11 +1,11 @@
 """What every scheme declares."""
 
+import abc
 from typing import ClassVar, NamedTuple
 
-import jax
-
+from jaxsv.arrays import Real, Times
 from jaxsv.dynamics import Dynamics
-from jaxsv.fields import Checked, Real
+from jaxsv.fields import Checked
 
 
 class SquareRootTerms(NamedTuple):
@@ -38,6 +38,6 @@ class Scheme(Checked):
     pathwise_gradient: ClassVar[bool]
     martingale: ClassVar[bool]
 
-    def square_root(self, terms: SquareRootTerms, dt: jax.Array) -> Dynamics:
-        """The dynamics of a square-root variance over steps of length `dt`."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def square_root(self, terms: SquareRootTerms, times: Times) -> Dynamics:
+        """The dynamics of a square-root variance on a grid that starts at zero."""

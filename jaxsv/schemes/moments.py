@@ -55,8 +55,12 @@ class Moments(NamedTuple):
         )
 
 
-def mean_integrated_variance(v0: jax.Array, moments: Moments) -> jax.Array:
+def mean_integrated_variance(terms: SquareRootTerms, times: jax.Array) -> jax.Array:
     """The expectation of ∫v dt over each step, from today's variance."""
+    v0, kappa, theta = terms.v0, terms.kappa, terms.theta
+    if not jnp.ndim(kappa) and not jnp.ndim(theta):
+        return jnp.diff(times * (theta + (v0 - theta) * mean_decay(kappa * times)))
+    moments = Moments.of(terms, jnp.diff(times))
 
     def advance(v: jax.Array, step: tuple[Affine, Affine]) -> tuple[jax.Array, jax.Array]:
         return step[0](v), step[1](v)
@@ -64,8 +68,8 @@ def mean_integrated_variance(v0: jax.Array, moments: Moments) -> jax.Array:
     return lax.scan(advance, jnp.asarray(v0, float), (moments.mean, moments.integral))[1]
 
 
-def bond_price(terms: SquareRootTerms, rate: jax.Array, time: jax.Array) -> jax.Array:
-    """E exp(−rate ∫v dt) under constant terms: Cox, Ingersoll and Ross's bond, safe at ξ = 0."""
+def integral_laplace(terms: SquareRootTerms, rate: jax.Array, time: jax.Array) -> jax.Array:
+    """E exp(−rate ∫v dt) under constant terms, by Cox, Ingersoll and Ross. Safe at ξ = 0."""
     kappa = terms.kappa
     gamma = jnp.sqrt(kappa**2 + 2 * rate * terms.xi**2 + tiny())
     span = time * mean_decay(gamma * time)

@@ -36,7 +36,8 @@ class QE(Scheme):
     pathwise_gradient: ClassVar[bool] = False
     martingale: ClassVar[bool] = True
 
-    def square_root(self, terms: SquareRootTerms, dt: jax.Array) -> Dynamics:
+    def square_root(self, terms: SquareRootTerms, times: jax.Array) -> Dynamics:
+        dt = jnp.diff(times)
         kappa, xi, rho = terms.kappa, terms.xi, terms.rho
         moments = Moments.of(terms, dt)
         loading = rho * (1 + kappa * dt / 2) - rho**2 * xi * dt / 4

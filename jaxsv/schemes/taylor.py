@@ -1,12 +1,14 @@
 """Euler's and Milstein's schemes: the Itô-Taylor expansion, cut after one or two terms."""
 
+import abc
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real, choice
+from jaxsv.fields import choice
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.schemes.base import Scheme, SquareRootTerms
@@ -23,15 +25,15 @@ class Taylor(Scheme):
     pathwise_gradient: ClassVar[bool] = False
     martingale: ClassVar[bool] = True
 
+    @abc.abstractmethod
     def second_term(self, normal: jax.Array) -> Real:
         """The multiple of bb′Δ."""
-        raise NotImplementedError
 
     def bounded(self, v: jax.Array) -> jax.Array:
         """The variance to carry on with, after a step that may have left it negative."""
         return jnp.maximum(v, 0.0)
 
-    def square_root(self, terms: SquareRootTerms, dt: jax.Array) -> Dynamics:
+    def square_root(self, terms: SquareRootTerms, times: jax.Array) -> Dynamics:
         def step(state: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:
             (kappa, theta, xi, rho, dt), (normal,) = constants, noise.normals
             v = _positive_part(state)
@@ -42,7 +44,7 @@ class Taylor(Scheme):
             after = self.bounded(state + drift * dt + xi * driver)
             return after, Step(v * dt, rho * driver, (1 - rho**2) * v * dt)
 
-        constants = tuple(jnp.broadcast_arrays(*terms[1:], dt))
+        constants = tuple(jnp.broadcast_arrays(*terms[1:], jnp.diff(times)))
         return Dynamics(1, terms.v0, constants, step, _positive_part)
 
     def log_return(self, step: Step, carry: jax.Array, normal: jax.Array) -> jax.Array:

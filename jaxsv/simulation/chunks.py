@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
+
+from jaxsv.arrays import Real
 
 _AXIS = "jaxsv_paths"
 # A CPU wants a chunk's vectors in its cache; an accelerator wants enough of them to fill it.
@@ -45,6 +47,15 @@ class Layout:
         chunks = -(-groups // max(width // (replicates * pair), 1))
         return cls(replicates, pair * -(-groups // chunks), chunks, sampler, antithetic)
 
+    def filled(self, width: int) -> "Layout":
+        """For chunks that a `PathRange` counts: as wide as `width` allows, whatever the paths."""
+        pair = 2 if self.antithetic else 1
+        most = pair * max(width // (self.replicates * pair), 1)
+        # On an accelerator a full chunk could be many times the paths.
+        least = pair * max(_CHUNK_PATHS["cpu"] // (self.replicates * pair), 1)
+        points = min(least * 2 ** (-(-self.points // least) - 1).bit_length(), most)
+        return dataclasses.replace(self, points=points, chunks=0)
+
     @property
     def width(self) -> int:
         """The paths in a chunk."""
@@ -62,33 +73,67 @@ class Layout:
         return jnp.moveaxis(means, -1, 0)
 
 
-def mean_over_chunks(sample: Callable[[jax.Array], Any], chunks: int | jax.Array) -> Any:
+class PathRange(NamedTuple):
+    """Paths that a program is told of at run time: whole chunks, and perhaps part of a last one.
+
+    Attributes:
+        first: The number of the first chunk. A later one continues an earlier run.
+        chunks: How many chunks.
+        in_last: The paths that count in the last of them.
+        total: All that count.
+    """
+
+    first: Real
+    chunks: Real
+    in_last: Real
+    total: Real
+
+    @classmethod
+    def of(cls, paths: int, layout: Layout, first: int = 0) -> "PathRange":
+        chunks = -(-paths // layout.width)
+        in_last = paths - (chunks - 1) * layout.width
+        return cls(np.uint32(first), np.int32(chunks), np.int32(in_last), np.float64(paths))
+
+    def counted(self, chunk: jax.Array, layout: Layout) -> jax.Array:
+        return jnp.where(chunk.astype(jnp.int32) + 1 < self.chunks, layout.width, self.in_last)
+
+
+def mean_over_chunks(
+    sample: Callable[[jax.Array], Any], chunks: int | jax.Array, share: Real = None
+) -> Any:
     """The mean of a pytree `sample(chunk)`, in memory that does not grow with the chunks.
 
-    Reverse-mode differentiation simulates each chunk again in place of storing it.
+    Args:
+        sample: From the number of a chunk to a pytree.
+        chunks: How many. If it is a plain number, reverse mode works, and simulates each chunk
+            again in place of storing it.
+        share: The weight of each chunk, where it is not one over their number.
     """
-    if isinstance(chunks, int) and chunks == 1:
+    is_fixed, devices = isinstance(chunks, int), _devices()
+    if is_fixed and chunks == 1:
         return sample(jnp.uint32(0))
-    sample = jax.checkpoint(sample, prevent_cse=False)
-    devices = _devices()
-    rounds = (chunks + len(devices) - 1) // len(devices)
+    # Either one lets it be traced just once, for its shapes and for the loop.
+    sample = jax.checkpoint(sample, prevent_cse=False) if is_fixed else jax.jit(sample)
+    share = 1 / chunks if share is None else share
 
-    def share(device: jax.Array) -> Any:
+    def on_device(device: jax.Array) -> Any:
         def add(turn: jax.Array, totals: tuple[Any, Any]) -> tuple[Any, Any]:
             chunk = turn * len(devices) + device
             # A device with no chunk left repeats the last one, and counts it for nothing.
-            weight = jnp.where(chunk < chunks, 1 / jnp.asarray(chunks, float), 0.0)
+            weight = jnp.where(chunk < chunks, share, 0.0)
             terms = sample(jnp.minimum(chunk, chunks - 1).astype(jnp.uint32))
             return _compensated_add(*totals, jax.tree.map(lambda x: weight * x, terms))
 
         shapes = jax.eval_shape(sample, jnp.uint32(0))
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        # It need not, where the count is read at run time.
+        rounds = (chunks - (0 if is_fixed else device) + len(devices) - 1) // len(devices)
         return lax.fori_loop(0, rounds, add, (zeros, zeros))[0]
 
     if len(devices) == 1:
-        return share(jnp.int32(0))
+        return on_device(jnp.int32(0))
     return jax.shard_map(
-        lambda: lax.psum(share(lax.axis_index(_AXIS)), _AXIS),
+        lambda: lax.psum(on_device(lax.axis_index(_AXIS)), _AXIS),
         mesh=Mesh(np.array(devices), (_AXIS,)),
         in_specs=(),
         out_specs=PartitionSpec(),

@@ -9,9 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import date_slack
-from jaxsv.fields import Real, is_traced
-from jaxsv.random.bridge import bridge_matrix
+from jaxsv.arrays import Real, is_traced, namespace
+from jaxsv.frozen import Frozen
+from jaxsv.market import Market
+from jaxsv.models.base import Model
+from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.random.bridge import Bridge, plan_bridge
+from jaxsv.times import date_slack
 from jaxsv.transforms.fusion import computed_once
 
 # Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
@@ -19,7 +23,14 @@ from jaxsv.transforms.fusion import computed_once
 MAX_BLOCKS = 64
 
 
-class Grid(eqx.Module):
+class Capacity(NamedTuple):
+    """The sizes that a grid may be padded to: the least, and the factor from each to the next."""
+
+    least: int
+    growth: int
+
+
+class Grid(Frozen):
     """Where the steps lie between the dates. `times` places them, differentiably in the dates.
 
     Where the dates are traced, their number of distinct values is unknown, so the grid ends in
@@ -34,6 +45,7 @@ class Grid(eqx.Module):
         live: The number of steps before the padding.
         block: The number of steps in a block.
         bridge: From Sobol normals to the blocks' normals.
+        stops_early: Whether loops end at `live`. That saves time, but rules out reverse mode.
     """
 
     lower: Real
@@ -43,7 +55,8 @@ class Grid(eqx.Module):
     expiry_of: Real
     live: Real
     block: Real
-    bridge: Real
+    bridge: Bridge
+    stops_early: bool = eqx.field(static=True, default=False)
 
     @property
     def steps(self) -> int:
@@ -56,17 +69,26 @@ class Grid(eqx.Module):
         return computed_once((1 - self.fraction) * before + self.fraction * after)
 
 
-def plan_grid(steps: int, maturity: Real, *dates: Real | None) -> Grid:
+def model_dates(model: Model, market: Market) -> Real | None:
+    """The dates that every grid must hold, whatever is priced on it."""
+    parts = [dates for dates in (model.breakpoints(), market.event_dates()) if dates is not None]
+    return namespace(parts).concatenate(parts) if parts else None
+
+
+def plan_grid(
+    steps: int, maturity: Real, *dates: Real | None, room: Capacity | None = None
+) -> Grid:
     """A grid of `steps` steps to the last maturity, and more only where dates lie closer than that.
 
     Maturities share the steps by the root of time, since a short expiry needs finer steps than a
-    long one. Up to each maturity the steps are as even as the other `dates` allow.
+    long one. Up to each maturity the steps are as even as the other `dates` allow. With `room`, the
+    grid is padded to one of its sizes, and stops early.
     """
     if not is_traced((maturity, dates)):
         return _plan_known(
-            steps, *(_Dates.of(part) for part in (maturity, *dates) if part is not None)
+            steps, room, *(_Dates.of(part) for part in (maturity, *dates) if part is not None)
         )
-    return _plan(jnp, steps, *jax.lax.stop_gradient((maturity, dates)))
+    return _plan(jnp, steps, None, *jax.lax.stop_gradient((maturity, dates)))
 
 
 class _Dates(NamedTuple):
@@ -81,10 +103,10 @@ class _Dates(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _plan_known(steps: int, *parts: _Dates) -> Grid:
+def _plan_known(steps: int, room: Capacity | None, *parts: _Dates) -> Grid:
     """Cached, since planning takes longer than a quick simulation."""
     maturity, *dates = (np.frombuffer(part.data).reshape(part.shape) for part in parts)
-    return _plan(np, steps, maturity, tuple(dates))
+    return _plan(np, steps, room, maturity, tuple(dates))
 
 
 def _join(xp: ModuleType, maturity: Real, dates: tuple[Real | None, ...]) -> Real:
@@ -106,7 +128,9 @@ def _distinct(xp: ModuleType, values: Real) -> tuple[Real, Real]:
     return order[xp.searchsorted(rank, wanted)], rank[xp.argsort(order)]
 
 
-def _plan(xp: ModuleType, steps: int, maturity: Real, others: tuple[Any, ...]) -> Grid:
+def _plan(
+    xp: ModuleType, steps: int, room: Capacity | None, maturity: Real, others: tuple[Any, ...]
+) -> Grid:
     joined = _join(xp, maturity, others)
     sources, rank = _distinct(xp, joined)
     dates = joined[sources]
@@ -123,6 +147,9 @@ def _plan(xp: ModuleType, steps: int, maturity: Real, others: tuple[Any, ...]) -
     live = nodes[-1]
 
     size = max(int(live), steps) if xp is np else steps + len(joined) - 2
+    expiry_nodes = nodes[expiry_rank]
+    if room is not None:
+        size, expiry_nodes = padded_size(size, *room), repeat_last(expiry_nodes, np.size(maturity))
     index = xp.minimum(xp.arange(size + 1), live)
     upper = xp.searchsorted(nodes, index)
     lower = xp.maximum(upper - 1, 0)
@@ -131,9 +158,10 @@ def _plan(xp: ModuleType, steps: int, maturity: Real, others: tuple[Any, ...]) -
         lower=sources[lower],
         upper=sources[upper],
         fraction=(index - nodes[lower]) / xp.maximum(nodes[upper] - nodes[lower], 1),
-        expiry_nodes=nodes[expiry_rank],
+        expiry_nodes=expiry_nodes,
         expiry_of=expiry_of.reshape(np.shape(maturity)),
         live=live,
         block=block,
-        bridge=bridge_matrix(xp, min(size, MAX_BLOCKS), -(-live // block)),
+        bridge=plan_bridge(xp, min(size, MAX_BLOCKS), -(-live // block)),
+        stops_early=room is not None,
     )

@@ -9,19 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.arrays import PerPath
 from jaxsv.dynamics import Noise
-from jaxsv.fields import Real
 from jaxsv.numerics.elementary import normal_from_bits
 from jaxsv.random.counter import Stream, fold_in, mix
-from jaxsv.random.sobol import sobol_bits
+from jaxsv.random.sobol import direction_numbers, sobol_bits
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import MAX_BLOCKS, Grid
+from jaxsv.transforms.loops import entry, scan_first
 
 Advance = Callable[[Any, Any, Noise], tuple[Any, Any]]
 
 # Counters of a step's stream from here on are the loop's; a scheme counts from zero.
 _LOOP_COUNTER = 2**30
-_WIDENING = 0.5
+# How much further out `with_stretched_ends` draws. The weights then cost a sixth of the paths.
+_STRETCH = 0.5
+
+
+class Walk(NamedTuple):
+    """Paths part of the way along the grid.
+
+    Attributes:
+        carry: What the caller's `advance` carries.
+        node: The number of steps taken.
+        remaining: For each noise, what the rest of the present block of steps must add up to.
+    """
+
+    carry: Any
+    node: jax.Array
+    remaining: list[PerPath] | None
 
 
 class Chunk(NamedTuple):
@@ -32,27 +48,43 @@ class Chunk(NamedTuple):
         layout: How paths are split into chunks and replicates.
         seeds: Three random words, from `seeds_of`.
         number: Which chunk this is.
-        bridged: The bridged normals of each noise, where they are already drawn.
+        counted: How many of its paths count, or None for all. The rest only fill it up.
+        bridged: The Brownian motions at the ends of the blocks, where they are already drawn.
     """
 
     grid: Grid
     layout: Layout
     seeds: jax.Array
     number: jax.Array
-    bridged: list[jax.Array] | None = None
+    counted: jax.Array | None = None
+    bridged: jax.Array | None = None
 
-    def widened(self, noises: int) -> tuple["Chunk", Real]:
+    def only_counted(self, values: PerPath) -> PerPath:
+        """The values on all paths, with zero on those that do not count."""
+        width = self.layout.width
+        values = jnp.broadcast_to(values, (*jnp.shape(values)[:-1], width))
+        if self.counted is None:
+            return values
+        return jnp.where(jnp.arange(width) < self.counted, values, 0.0)
+
+    def by_replicate(self, values: PerPath) -> jax.Array:
+        """The chunk's mean for each replicate: the last axis, of paths, becomes a first axis."""
+        return self.layout.by_replicate(self.only_counted(values))
+
+    def with_stretched_ends(self, noises: int) -> tuple["Chunk", PerPath | None]:
         """A chunk whose paths end further out, and the log of the weights that undo that.
 
         Taming the tails so cuts the error of Sobol points, and keeps a few extreme paths from
         swaying a regression on control variates.
         """
         if not noises:
-            return self, 0.0
-        normals, stretch = self._leading_normals(noises), 1 + _WIDENING / math.sqrt(noises)
-        squares = jnp.sum(normals[0].reshape(noises, -1) ** 2, axis=0)
-        log_weight = noises * math.log(stretch) - (stretch**2 - 1) / 2 * squares
-        return self._replace(bridged=self._bridge(normals, stretch)), log_weight
+            return self, None
+        stretch = 1 + _STRETCH / math.sqrt(noises)
+        bridged, length = self._brownian_motions(noises, stretch), self.grid.bridge.length
+        squares = jnp.sum(entry(bridged, length) ** 2, axis=0) / jnp.maximum(length, 1)
+        log_weight = noises * math.log(stretch) - (1 - stretch**-2) / 2 * squares
+        # A grid of no steps has nothing to stretch.
+        return self._replace(bridged=bridged), jnp.where(length > 0, log_weight, 0.0)
 
     def spread(self, state: Any) -> Any:
         """A state that is the same on all paths, with a last axis for them."""
@@ -66,8 +98,35 @@ class Chunk(NamedTuple):
     def walk(self, advance: Advance, carry: Any, constants: Any, noises: int) -> tuple[Any, Any]:
         """Like `lax.scan(advance, carry, constants)`, with a `Noise` as a third argument.
 
-        The leaves of `carry` are broadcast to the shapes that `advance` returns.
+        The leaves of `carry` are broadcast to the shapes that `advance` returns, and one that is
+        None starts from zero if `advance` returns an array for it.
         """
+        start, step = self._stepper(advance, carry, constants, noises)
+        count = self.grid.live if self.grid.stops_early else None
+        indices = jnp.arange(self.grid.steps, dtype=jnp.uint32)
+        end, outputs = scan_first(
+            count, lambda walk, x: step(walk, x[1]), start, (indices, constants)
+        )
+        return end.carry, outputs
+
+    def walk_in_stages(
+        self, advance: Advance, carry: Any, constants: Any, noises: int
+    ) -> tuple[Walk, Callable[[Walk, jax.Array], Walk]]:
+        """The start of a `walk`, and a function that takes one on to a given node of the grid."""
+        start, step = self._stepper(advance, carry, constants, noises)
+
+        def walk_on(walk: Walk, node: jax.Array) -> Walk:
+            return lax.while_loop(
+                lambda walk: walk.node < node.astype(jnp.uint32),
+                lambda walk: step(walk, entry(constants, walk.node))[0],
+                walk,
+            )
+
+        return start, walk_on
+
+    def _stepper(
+        self, advance: Advance, carry: Any, constants: Any, noises: int
+    ) -> tuple[Walk, Callable[[Walk, Any], tuple[Walk, Any]]]:
         layout = self.layout
         lanes = jnp.arange(layout.width, dtype=jnp.uint32)
         numbers = self.number * np.uint32(layout.width) + lanes
@@ -77,71 +136,98 @@ class Chunk(NamedTuple):
             is_mirror = numbers // layout.replicates % 2
             shared = mix((numbers - is_mirror * layout.replicates) ^ self.seeds[0])
             sign = 1.0 - 2.0 * is_mirror.astype(float)
-        blocks = self.bridged
-        if blocks is None and layout.sampler == "sobol" and noises:
-            blocks = self._bridge(self._leading_normals(noises))
-        fills_blocks = blocks is not None and self.grid.steps > MAX_BLOCKS
+        bridged = self.bridged
+        if bridged is None and layout.sampler == "sobol" and noises:
+            bridged = self._brownian_motions(noises)
+        has_blocks = bridged is not None and self.grid.steps > MAX_BLOCKS
 
-        def body(state: tuple[Any, Any], time_step: tuple[jax.Array, Any]) -> tuple[Any, Any]:
-            (carry, remaining), (index, constant) = state, time_step
-            seed = fold_in(self.seeds[1], index)
-            if blocks is not None and not fills_blocks:
-                normals = [noise[index] for noise in blocks]
+        @jax.jit  # so that it is traced once, where its shapes are already those of the loop
+        def step(walk: Walk, constant: Any) -> tuple[Walk, Any]:
+            seed, remaining = fold_in(self.seeds[1], walk.node), None
+            stream = Stream(shared, seed)
+            if bridged is None:
+                normals = [stream.normal(_LOOP_COUNTER + k) for k in range(noises)]
+            elif has_blocks:
+                normals, remaining = self._within_block(bridged, walk, stream)
             else:
-                normals = [Stream(shared, seed).normal(_LOOP_COUNTER + k) for k in range(noises)]
-            if blocks is not None and fills_blocks:
-                normals, remaining = self._fill(blocks, index, normals, remaining)
+                normals = self._increments(bridged, walk.node)
             if layout.antithetic:
                 normals = [sign * normal for normal in normals]
-            carry, output = advance(carry, constant, Noise(tuple(normals), Stream(own, seed)))
-            return (carry, remaining), output
+            carry, output = advance(walk.carry, constant, Noise(tuple(normals), Stream(own, seed)))
+            return Walk(carry, walk.node + 1, remaining), output
 
-        remaining = [jnp.zeros(layout.width)] * noises if fills_blocks else None
-        time_steps = (jnp.arange(self.grid.steps, dtype=jnp.uint32), constants)
-        body = jax.jit(body)  # so that it is traced once, where its shapes are already settled
-        state = _settle(body, (carry, remaining), jax.tree.map(lambda x: x[0], time_steps))
-        (carry, _), outputs = lax.scan(body, state, time_steps)
-        return carry, outputs
+        remaining = [jnp.zeros(layout.width)] * noises if has_blocks else None
+        start = Walk(carry, jnp.uint32(0), remaining)
+        return _in_loop_shapes(step, start, jax.tree.map(lambda x: x[0], constants)), step
 
-    def _leading_normals(self, noises: int) -> jax.Array:
-        """The first normals of each noise, one for each block, with shape (block, noise × path)."""
-        layout, count = self.layout, len(self.grid.bridge)
+    def _brownian_motions(self, noises: int, stretch: float = 1.0) -> jax.Array:
+        """Each noise's walk, with shape (node, noise, path). `stretch` scales its end."""
+        layout, bridge = self.layout, self.grid.bridge
+        size = len(bridge.nodes)
         points = self.number * np.uint32(layout.points) + np.arange(layout.points, dtype=np.uint32)
         points >>= int(layout.antithetic)
-        dimensions = np.arange(count * noises)[:, None]
+        dimensions = np.arange(size * noises).reshape(size, noises, 1)
         seeds = fold_in(fold_in(self.seeds[2], dimensions), np.arange(layout.replicates))
-        if layout.sampler == "sobol":
-            bits = sobol_bits(points, seeds)
-        else:
-            bits = Stream(mix(points ^ self.seeds[0])[:, None], seeds[:, None]).bits(0)
-        return normal_from_bits(bits).reshape(count, -1)
 
-    def _bridge(self, normals: jax.Array, stretch: float = 1.0) -> list[jax.Array]:
-        """Each noise's normals with shape (block, path). `stretch` scales the first of all."""
-        bridge = self.grid.bridge * np.where(np.arange(len(normals)) == 0, stretch, 1.0)
-        bridged = jnp.matmul(bridge, normals, precision="highest")
-        return list(jnp.moveaxis(bridged.reshape(len(normals), -1, self.layout.width), 1, 0))
+        def bits(rank: jax.Array) -> jax.Array:
+            if layout.sampler != "sobol":
+                return Stream(
+                    mix(points ^ self.seeds[0])[:, None], entry(seeds, rank)[:, None]
+                ).bits(0)
+            directions = direction_numbers(size * noises).T.reshape(size, noises, -1)
+            return sobol_bits(points, *entry((directions, seeds), rank))
 
-    def _fill(
-        self, blocks: list[jax.Array], index: jax.Array, fresh: list[jax.Array], remaining: Any
-    ) -> tuple[list[jax.Array], list[jax.Array]]:
+        def split(rank: jax.Array, walks: jax.Array) -> jax.Array:
+            (left, middle, right), (share, deviation) = entry((bridge.nodes, bridge.weights), rank)
+            normals = normal_from_bits(bits(rank)).reshape(noises, -1)
+            before, after = entry(walks, left), entry(walks, right)
+            noise = jnp.where(rank == 0, stretch, 1.0) * deviation * normals
+            value = before + share * (after - before) + noise
+            return lax.dynamic_update_index_in_dim(walks, value, middle, 0)
+
+        walks = jnp.zeros((size + 1, noises, layout.width))
+        return lax.fori_loop(jnp.uint32(0), bridge.length, split, walks)
+
+    def _increments(self, bridged: jax.Array, block: jax.Array) -> list[PerPath]:
+        """Each noise's normal over a block, or zero beyond the last."""
+        last = self.grid.bridge.length
+        before, after = (entry(bridged, jnp.minimum(node, last)) for node in (block, block + 1))
+        return list(after - before)
+
+    def _within_block(
+        self, bridged: jax.Array, walk: Walk, stream: Stream
+    ) -> tuple[list[PerPath], Any]:
         """A step's normals, given what remains of the sums that their block's normals fix."""
-        step = index.astype(int)
-        block, place = jnp.divmod(step, self.grid.block)
-        left = jnp.clip(self.grid.live - step, 1, self.grid.block - place).astype(float)
-        sums = [
-            jnp.where(place == 0, jnp.sqrt(left) * noise[block], rest)
-            for noise, rest in zip(blocks, remaining, strict=True)
-        ]
-        normals = [s / left + jnp.sqrt(1 - 1 / left) * z for s, z in zip(sums, fresh, strict=True)]
-        return normals, [s - z for s, z in zip(sums, normals, strict=True)]
+        grid, index = self.grid, walk.node.astype(int)
+        block, place = lax.div(index, grid.block), lax.rem(index, grid.block)
+        of_block = self._increments(bridged, block.astype(jnp.uint32))
+
+        def drawn() -> tuple[list[PerPath], Any]:
+            left = jnp.clip(grid.live - index, 1, grid.block - place).astype(float)
+            normals, remaining = [], []
+            for k, (whole, rest) in enumerate(zip(of_block, walk.remaining or (), strict=True)):
+                total = jnp.where(place == 0, jnp.sqrt(left) * whole, rest)
+                normal = total / left + jnp.sqrt(1 - 1 / left) * stream.normal(_LOOP_COUNTER + k)
+                normals.append(normal)
+                remaining.append(total - normal)
+            return normals, remaining
+
+        if not grid.stops_early:
+            return drawn()
+        # A grid with room for many steps may hold so few that each is a block of its own.
+        return lax.cond(grid.block > 1, drawn, lambda: (of_block, walk.remaining))
 
 
-def _settle(body: Any, state: Any, time_step: Any) -> Any:
-    """The state, broadcast until a step leaves its shapes as they are."""
+def _in_loop_shapes(step: Any, start: Walk, constant: Any) -> Walk:
+    """The start, broadcast until a step leaves its shapes as they are."""
+
+    def like(value: Any, shape: Any) -> Any:
+        filler = 0 if value is None else value
+        return jax.tree.map(lambda x: jnp.full(x.shape, filler, x.dtype), shape)
+
     while True:
-        shapes = jax.eval_shape(body, state, time_step)[0]
-        settled = jax.tree.map(lambda x, like: jnp.full(like.shape, x, like.dtype), state, shapes)
-        if jax.tree.map(jnp.shape, settled) == jax.tree.map(jnp.shape, state):
-            return settled
-        state = settled
+        shapes = jax.eval_shape(step, start, constant)[0]
+        wider = jax.tree.map(like, start, shapes, is_leaf=lambda value: value is None)
+        if jax.tree.map(jnp.shape, wider) == jax.tree.map(jnp.shape, start):
+            return wider
+        start = wider

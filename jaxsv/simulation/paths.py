@@ -1,35 +1,36 @@
 """`simulate`: whole paths, kept at the times asked for."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxsv.contracts.base import date_slack
-from jaxsv.dynamics import Noise
-from jaxsv.fields import NON_NEGATIVE, Real, as_count, as_real, concrete, require_option
+from jaxsv.arrays import Real, concrete, is_traced
+from jaxsv.fields import NON_NEGATIVE, as_count, as_real, require_option
+from jaxsv.frozen import Frozen
 from jaxsv.market import Market
 from jaxsv.models.base import Model
 from jaxsv.models.heston import Heston
 from jaxsv.models.square_root import SquareRoot
-from jaxsv.process import Path, SpotProcess
-from jaxsv.random.keys import checked_key, seeds_of
+from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.programs.jit import is_outermost
+from jaxsv.random.keys import checked_key
 from jaxsv.schemes.base import Scheme
-from jaxsv.simulation.chunks import Layout
-from jaxsv.simulation.discretise import discretise, scheme_refusal
-from jaxsv.simulation.grid import Grid, plan_grid
-from jaxsv.simulation.loop import Chunk
+from jaxsv.simulation.chunks import Layout, chunk_paths
+from jaxsv.simulation.grid import Capacity
 from jaxsv.simulation.memory import available_bytes
+from jaxsv.simulation.recording import Recording, all_paths, one_chunk
 
 _MAX_PATHS = 2**31 - 2**20  # a row's index, the last chunk's spare rows included, is an int32
 _NUMBERS_A_STEP = 32  # about what the grid and a model's constants hold
+# The least room of a direct call's program, in paths, times, a curve's nodes and steps. Every time
+# that is recorded costs a row of paths, so those two start small.
+_LEAST_WIDTH, _LEAST_TIMES, _LEAST_NODES, _CAPACITY = 16, 4, 64, Capacity(64, growth=4)
 
 
-class Paths(eqx.Module):
+class Paths(Frozen):
     """Simulated paths, with one row a path and one column a time.
 
     Attributes:
@@ -89,34 +90,71 @@ def simulate(
     steps = model.default_steps if steps is None else as_count("steps", steps)
     require_option("sampler", sampler, ("pseudo", "sobol"))
     require_option("antithetic", antithetic, (False, True))
-    layout, key = Layout.of(paths, 1, sampler, antithetic), checked_key(key)
+    key, inputs = checked_key(key), (model, market, times, scheme)
+    is_direct = is_outermost() and not is_traced((inputs, key))
+    layout = Layout.of(paths, 1, sampler, antithetic)
+    if is_direct:
+        full = chunk_paths(jax.default_backend())
+        width = min(padded_size(paths, _LEAST_WIDTH, growth=4, large=full), full)
+        layout = Layout(1, width, 0, sampler, antithetic)
 
     def require_room(arrays: int) -> None:
         _require_room(paths, len(times), steps, arrays, layout)
 
     require_room(1 + has_spot)  # before the grid, which may itself be too large
-    grid = plan_grid(steps, *_dates(model, times))
-    run = _simulate.trace(model, market, times, scheme, grid, key, layout, paths, has_spot)
-    if run.out_info.weight is not None:
+    if is_direct:
+        padded = repeat_last(times, padded_size(len(times), _LEAST_TIMES))
+        recording = Recording.of(
+            model, market.padded(_LEAST_NODES), padded, scheme, steps, layout, has_spot, _CAPACITY
+        )
+        arrays = _chunk_by_chunk(recording, key, (paths, len(times)), require_room)
+        return jax.device_put(Paths(times, *arrays))
+    recording = Recording.of(*inputs, steps, layout, has_spot)
+    if all_paths.trace(recording, key, paths).out_info[-1] is not None:
         require_room(3)
-    return _simulate(model, market, times, scheme, grid, key, layout, paths, has_spot)
+    return Paths(jnp.asarray(times), *all_paths(recording, key, paths))
+
+
+def _chunk_by_chunk(
+    recording: Recording, key: Any, shape: tuple[int, int], require_room: Callable[[int], None]
+) -> list[Any]:
+    """The spot, the variance and the weight, or None, gathered on the host."""
+    (paths, times), width = shape, recording.layout.width
+    results: list[Any] = []
+    for number, start in enumerate(range(0, paths, width)):
+        parts = one_chunk(recording, key, np.uint32(number))
+        if number == 0:
+            require_room(sum(part is not None for part in parts))
+            results = [None if x is None else _aligned(shape, x.dtype) for x in parts]
+        for result, part in zip(results, parts, strict=True):
+            if result is not None:
+                result[start : start + width] = np.asarray(part)[: paths - start, :times]
+    return results
+
+
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An empty array on a boundary of 64 bytes, which JAX on a CPU takes over without a copy."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _checked_inputs(model: Any, market: Any, scheme: Any) -> tuple[Model, Market]:
     if not isinstance(model, Model | SquareRoot):
         raise TypeError(f"model must be an instance of a jaxsv model, got {model!r}")
-    model.check()
+    model = model.checked()
     model.require_scalars()
     if isinstance(model, SquareRoot):
         model = Heston(model.v0, model.kappa, model.theta, model.xi, rho=0.0)
         market = Market(1.0) if market is None else market
     if not isinstance(market, Market):
         raise TypeError(f"market must be an instance of a jaxsv market, got {market!r}")
-    market.check()
+    market = market.checked()
     market.require_scalars()
     if not isinstance(scheme, Scheme | None):
         raise ValueError(f"scheme must come from jaxsv.schemes, got {scheme!r}")
-    if reason := scheme_refusal(model, scheme):
+    if reason := model.simulation_refusal(scheme):
         raise ValueError(reason)
     return model, market
 
@@ -145,73 +183,3 @@ def _require_room(paths: int, times: int, steps: int, arrays: int, layout: Layou
         )
     if paths > _MAX_PATHS:
         raise ValueError(f"paths must be at most {_MAX_PATHS:,}, got {paths:,}")
-
-
-def _dates(model: Model, times: Real) -> tuple[Real, ...]:
-    """The last time is the grid's only maturity, which spaces the steps evenly."""
-    return times[-1], times[:-1], model.breakpoints()
-
-
-@functools.partial(jax.jit, static_argnames=("layout", "paths", "has_spot"))
-def _simulate(
-    model: Model,
-    market: Market,
-    times: jax.Array,
-    scheme: Scheme | None,
-    grid: Grid,
-    key: jax.Array,
-    layout: Layout,
-    paths: int,
-    has_spot: bool,
-) -> Paths:
-    grid_times, seeds = grid.times(*_dates(model, times)), seeds_of(key)
-    dynamics = discretise(model, grid, grid_times, scheme, true_law=True)
-    process = SpotProcess.of(dynamics, market, grid_times)
-    nodes = jnp.searchsorted(grid_times, times - date_slack(times))
-    valid = model.valid() & market.valid()
-    valid &= NON_NEGATIVE.contains(times).all() & (times[1:] > times[:-1]).all()
-    unit = jnp.where(valid, 1.0, jnp.nan)
-
-    @jax.jit
-    def sample(number: jax.Array) -> tuple[Any, ...]:
-        log_spot, variance, log_weight = _record(process, Chunk(grid, layout, seeds, number), nodes)
-        spot = market.spot * jnp.exp(log_spot) if has_spot else None
-        weight = None if log_weight is None else jnp.exp(log_weight)
-        return jax.tree.map(lambda x: unit * x.T, (spot, variance, weight))
-
-    def fill(results: Any, number: jax.Array) -> tuple[Any, None]:
-        rows = number.astype(jnp.int32) * layout.width + jnp.arange(layout.width, dtype=jnp.int32)
-
-        def put(result: jax.Array, part: jax.Array) -> jax.Array:
-            return result.at[rows].set(part, mode="drop", unique_indices=True)
-
-        return jax.tree.map(put, results, jax.checkpoint(sample, prevent_cse=False)(number)), None
-
-    shapes = jax.eval_shape(sample, jnp.uint32(0))
-    empty = jax.tree.map(lambda x: jnp.zeros((paths, len(times)), x.dtype), shapes)
-    return Paths(times, *lax.scan(fill, empty, jnp.arange(layout.chunks, dtype=jnp.uint32))[0])
-
-
-def _record(process: SpotProcess, chunk: Chunk, nodes: jax.Array) -> tuple[Any, ...]:
-    """The log spot, variance and log weight (or None) at the nodes, with shape (node, path)."""
-
-    def observe(path: Path) -> tuple[jax.Array, ...]:
-        values = (path.log_spot, process.dynamics.variance(path.factors), path.log_weight)
-        return tuple(jnp.broadcast_to(value, (1, chunk.layout.width)) for value in values)
-
-    def advance(carry: Any, time_step: Any, noise: Noise) -> tuple[Any, None]:
-        (path, records), (row, constants) = carry, time_step
-        path, _ = process.advance(path, constants, noise)
-        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=row, axis=0)
-        return (path, jax.tree.map(write, records, observe(path))), None
-
-    # Each step writes to the row of the next node, so the one that ends there writes last.
-    rows = jnp.searchsorted(nodes, jnp.arange(1, chunk.grid.steps + 1))
-    start = process.start(chunk)
-    records = tuple(jnp.repeat(value, len(nodes), axis=0) for value in observe(start))
-    (end, records), _ = chunk.walk(
-        advance, (start, records), (rows, process.time_steps), process.noises
-    )
-    # Times closer than the grid can tell apart share the first one's row.
-    log_spot, variance, log_weight = (record[jnp.searchsorted(nodes, nodes)] for record in records)
-    return log_spot, variance, log_weight if end.log_weight.ndim else None

@@ -5,12 +5,21 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 
 
 def computed_once(x: Real) -> jax.Array:
     """x itself, stored in memory, and its tangents and cotangents likewise."""
     return _stored.bind(x)
+
+
+@jax.custom_jvp
+def tangents_once(x: jax.Array) -> jax.Array:
+    """x itself, which is `computed_once` only where it is differentiated."""
+    return x
+
+
+tangents_once.defjvp(lambda primals, tangents: (computed_once(*primals), computed_once(*tangents)))
 
 
 def _barrier(x: jax.Array) -> jax.Array:

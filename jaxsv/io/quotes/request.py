@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsv.fields import Domain, as_real, require_option
 from jaxsv.market import Curve
-from jaxsv.times import DAYS_A_YEAR as DAYS_A_YEAR
 
 # In its last week an option has little vega, so a tick of its price is a large error in its vol.
 MIN_DAYS = 7

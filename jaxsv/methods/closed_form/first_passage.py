@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import erfcx
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.formulas.lognormal import normal_cdf
 
 # Below this value of drift² + 2 × rate its root is imaginary or has a steep derivative.

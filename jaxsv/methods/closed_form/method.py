@@ -1,29 +1,36 @@
 """Formulas under Black-Scholes."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxsv.arrays import KeyWords, Real, concrete
+from jaxsv.capabilities import keeps_definition
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.barrier import Barrier
 from jaxsv.contracts.base import Contract
+from jaxsv.contracts.capabilities import PAYOFF
 from jaxsv.contracts.vanilla import Digital, European, Option
-from jaxsv.fields import Real, concrete
 from jaxsv.formulas.black import black_price
 from jaxsv.formulas.lognormal import normal_cdf
+from jaxsv.frozen import Frozen
 from jaxsv.market import Curve, Market, accrued
 from jaxsv.methods.base import Method, Run
 from jaxsv.methods.closed_form.first_passage import discounted_touch, touches_and_ends_below
 from jaxsv.methods.closed_form.spread_option import Spread
 from jaxsv.models.base import Model
 from jaxsv.models.black_scholes import BlackScholes
+from jaxsv.models.capabilities import LAW
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
 
-# A deviation of the log spot that stands for none, in a barrier's formula.
+# A deviation of the log spot that stands for none, in a barrier's formula: distances over it can
+# still be squared.
 _LEAST_DEVIATION = {"float64": 1e-12, "float32": 1e-5}
 
 
-class _Plan(eqx.Module):
+class _Plan(Frozen):
     """Whether an Asian may have both a fixed and a floating strike, and so needs a quadrature."""
 
     both_strikes: bool = eqx.field(static=True)
@@ -42,10 +49,10 @@ class ClosedForm(Method):
     """
 
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
-        # Exact types, since a subclass may have other dynamics or another payoff.
-        if type(model) is not BlackScholes:
+        if not keeps_definition(model, BlackScholes, LAW):
             return "its formulas hold under BlackScholes alone"
-        if type(contract) not in (European, Digital, Asian, Barrier):
+        kinds = (European, Digital, Asian, Barrier)
+        if not any(keeps_definition(contract, kind, PAYOFF) for kind in kinds):
             return "it has no formula for this contract"
         if isinstance(contract, Asian) and contract.average != "geometric":
             return "an arithmetic average has no formula"
@@ -54,20 +61,17 @@ class ClosedForm(Method):
                 return "a barrier with fixings has no formula"
             if contract.lower is not None and contract.upper is not None:
                 return "its formula is for one barrier, not two"
-            if isinstance(market.rate, Curve) or isinstance(market.dividend, Curve):
+            if market.curves():
                 return "a barrier's formula needs a constant rate and dividend, not a Curve"
         return None
 
-    def plan(self, model: Model, contract: Contract) -> _Plan:
+    def plan(self, model: Model, contract: Contract, market: Market) -> _Plan:
         if not isinstance(contract, Asian):
             return _Plan(False)
         strikes = map(concrete, (contract.strike, contract.floating))
         return _Plan(all(strike is None or strike.any() for strike in strikes))
 
-    def run(
-        self, plan: _Plan, model: Model, contract: Contract, market: Market, key: jax.Array
-    ) -> Run:
-        assert isinstance(model, BlackScholes) and isinstance(contract, Option)
+    def run(self, plan: _Plan, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
         if isinstance(contract, Asian):
             value = _geometric_asian(model.sigma, contract, market, plan.both_strikes)
         elif isinstance(contract, Barrier):
@@ -142,27 +146,31 @@ def _barrier(sigma: Real, barrier: Barrier, market: Market) -> jax.Array:
 
     def chance_paid(drift: jax.Array) -> jax.Array:
         returned = touches_and_ends_below(cut, level, drift)
-        if is_upper == (barrier.kind == "call"):
-            returned = touches_and_ends_below(level, level, drift) - returned
-            inside = normal_cdf(level - drift) - normal_cdf(cut - drift)
-            outside = normal_cdf(drift - beyond)
-        else:
-            inside = normal_cdf(cut - drift)
-            outside = normal_cdf(drift - level) - normal_cdf(drift - beyond)
+        below = normal_cdf(cut - drift)
+        # Whether the option pays on the barrier's side of the strike.
+        toward = is_upper == (barrier.sign > 0)
+        returned = jnp.where(
+            toward, touches_and_ends_below(level, level, drift) - returned, returned
+        )
+        inside = jnp.where(toward, normal_cdf(level - drift) - below, below)
+        past = normal_cdf(drift - beyond)
+        outside = jnp.where(toward, past, normal_cdf(drift - level) - past)
         return inside - returned if barrier.knock == "out" else outside + returned
 
     drift = scale * (market.carry(maturity) - deviation**2 / 2)
     with_spot, with_cash = jax.vmap(chance_paid)(jnp.stack([drift + scale * deviation**2, drift]))
     mean = barrier.sign * (market.forward(maturity) * with_spot - barrier.strike * with_cash)
     discount = market.discount(maturity)
-    if barrier.knock == "out":
-        rebate = discounted_touch(level, drift, market.rate * maturity)
-        once_touched = barrier.rebate
-    else:
-        rebate = discount * (
-            normal_cdf(level - drift) - touches_and_ends_below(level, level, drift)
-        )
-        once_touched = _european(sigma, barrier, market)
     # Rounding may leave a worthless option a hair below zero. Lifting it keeps its derivatives.
     mean -= jax.lax.stop_gradient(jnp.minimum(mean, 0.0))
-    return jnp.where(touched, once_touched, discount * mean + barrier.rebate * rebate)
+    is_out = barrier.knock == "out"
+    option = jnp.where(
+        touched, 0.0 if is_out else _european(sigma, barrier, market), discount * mean
+    )
+    if barrier.rebate is None:
+        return option
+    if is_out:
+        paid = discounted_touch(level, drift, market.rate * maturity)
+    else:
+        paid = discount * (normal_cdf(level - drift) - touches_and_ends_below(level, level, drift))
+    return option + barrier.rebate * jnp.where(touched, float(is_out), paid)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.formulas.black import black_price
 from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
@@ -67,10 +67,9 @@ class Spread(NamedTuple):
 
         def chance(loading: Real) -> jax.Array:
             a, b = low - loading, high - loading
-            if sign < 0:
-                return normal_cdf(a) + normal_cdf(-b)
             flip = jnp.where(a > 0, -1.0, 1.0)
-            return flip * (normal_cdf(flip * b) - normal_cdf(flip * a))
+            between = flip * (normal_cdf(flip * b) - normal_cdf(flip * a))
+            return jnp.where(jnp.expand_dims(sign, -1) > 0, between, normal_cdf(a) + normal_cdf(-b))
 
         means = long * chance(long_z) - short * chance(short_z) - spread.strike * chance(0.0)
         return sign * jnp.sum(means * normal_pdf(_NODES), -1) * (_NODES[1] - _NODES[0])

@@ -8,28 +8,32 @@ against the wave exactly. The nodes therefore do not depend on the frequencies, 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev, legendre
 
 from jaxsv.numerics.complex import complex_exp, cos_sin
 
-# A panel that starts at u is at most _STRETCH × (u + _OFFSET) wide.
+# A panel that starts at u is at most _STRETCH × (u + _OFFSET) wide. The weight has poles at ±i/2,
+# and this keeps them far enough from every panel for the rule to converge.
 _STRETCH = 2.0
 _OFFSET = 0.4
 # Jumps of nearly one size make a function vanish and come back, so the integral ends only once a
 # panel that stretches this far has found nothing.
 _SCOUT = 8.0
+# A smooth function takes a few dozen. One that takes this many does not decay.
 _MOST_ATTEMPTS = 4096
+# A panel that was halved regrows this gently, so that the next is seldom rejected too.
+_REGROWTH = 1.3
 # The error of a phase, in units of its size times the precision's epsilon.
 _PHASE_ROUNDINGS = 16
-# A wave that turns less than this over half a panel is integrated by a power series.
+# A wave that turns less than this over half a panel is integrated by a power series. For a
+# slower one the terms of the formula by parts would cancel, and for a quicker one the series'.
 _SLOW_WAVE = 6.0
 
 
@@ -39,7 +43,7 @@ class _Rule(NamedTuple):
     Attributes:
         nodes: The Gauss-Legendre nodes.
         to_legendre: From values at the nodes to Legendre coefficients.
-        to_powers: From those, real parts first, to the six polynomials of `_against_wave`.
+        to_powers: From those, each times iⁿ, to the three polynomials of `_wave_integral`.
         tolerance: The size at which a panel's last coefficients no longer matter.
         blur: The integrand is tapered by exp(−(blur × u)²/2), which blurs k by this much. One
             that never decays would otherwise be cut off, and its derivatives in k with it.
@@ -57,9 +61,9 @@ def _rule(double: bool) -> _Rule:
     order, tolerance, blur = (28, 2e-11, 1e-11) if double else (18, 1e-5, 1e-6)
     nodes = legendre.leggauss(order)[0]
     to_legendre = np.linalg.inv(legendre.legvander(nodes, order - 1)).T
-    tables = np.array([_wave_integral(degree, order) for degree in range(order)])
-    tables = np.concatenate([tables, 1j * tables])
-    to_powers = np.stack([tables.real, tables.imag], 2).reshape(2 * order, -1)
+    # The integral against a Legendre polynomial is iⁿ times a real function: 2jₙ(λ).
+    tables = [(_wave_integral(degree, order) / 1j**degree).real for degree in range(order)]
+    to_powers = np.reshape(tables, (order, -1))
     return _Rule(nodes, to_legendre, to_powers, tolerance, blur)
 
 
@@ -95,30 +99,40 @@ class _Progress(NamedTuple):
     total: jax.Array
 
 
-def fourier_integral(
-    exponent: Callable[[jax.Array], jax.Array],
+def fourier_integrals(
+    integrand: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
     weight: Callable[[jax.Array], jax.Array],
     functions: int,
-    owner: jax.Array | slice,
+    owner: jax.Array | None,
     frequency: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Re ∫ exp(exponent(u) − iuk) weight(u) du from 0 to ∞, for several exponents and many k.
-
-    It has forward-mode derivatives only.
+    """Re ∫ exp(exponent(u) − iuk) factor(u) weight(u) du from 0 to ∞, for many of each, and many k.
 
     Args:
-        exponent: From real u of shape (functions, n) to complex values of real part at most 0.
+        integrand: From real u of shape (function, n) to the exponents, complex with a real part of
+            at most 0, and a stack of smooth factors (factor, function, n). The first factor alone
+            decides the panels.
         weight: A function that falls at least like 1/u, and is analytic within 1/2 of the line.
         functions: The number of exponents.
-        owner: For each row of `frequency`, the index of its exponent.
+        owner: For each row of `frequency`, the index of its exponent. None gives each its own.
         frequency: The values of k, as a matrix.
 
     Returns:
-        The integrals, NaN where the attempts ran out, and whether each row's exponent is zero
-        throughout, in which case its integrals are not computed.
+        The integrals, with a first axis over factors and NaN where the attempts ran out, and
+        whether each row's exponent is zero throughout, in which case it is not integrated.
     """
     rule = _rule(frequency.dtype == jnp.float64)
     matmul = functools.partial(jnp.matmul, precision="highest")
+
+    integrand = jax.jit(integrand)  # traced once, for its shapes and for the loop
+    shapes = jax.eval_shape(integrand, jnp.zeros((functions, len(rule.nodes))))
+    stack = shapes[1].shape[0]
+
+    def of_rows(of_functions: jax.Array) -> jax.Array:
+        return of_functions if owner is None else of_functions[owner]
+
+    def nothing(u: jax.Array) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
     def add_panel(progress: _Progress) -> _Progress:
         attempts, start, stretch, done, _, total = progress
@@ -126,71 +140,68 @@ def fourier_integral(
         centre = start + half
         u = centre + half * rule.nodes
         # The branch is always taken. Without it XLA copies the exponent into each of its readers.
-        logs = lax.cond(unvmap_any(~done.all()), exponent, lambda u: 0j * u, u)
+        logs, factors = lax.cond(unvmap_any(~done.all()), integrand, nothing, u)
         flat = logs[:, -1:] == 0
         logs -= (rule.blur * u) ** 2 / 2
         left, right = lax.stop_gradient((logs[:, :1], logs[:, -1:]))
         turn = (right.imag - left.imag) / (2 * rule.nodes[-1])
         values = complex_exp(logs - 1j * (turn * rule.nodes)) * (weight(u) * half)
-        real, imag = matmul(values.real, rule.to_legendre), matmul(values.imag, rule.to_legendre)
+        values = values[:, None] * jnp.swapaxes(factors, 0, 1)
+        series = matmul(jnp.stack([values.real, values.imag], 2), rule.to_legendre)
 
         # A panel is tried again, narrower, if its last coefficients are more than rounding.
-        tail = sum(abs(part[:, n, None]) for part in (real, imag) for n in (-2, -1))
+        tail = sum(abs(series[:, 0, part, n, None]) for part in (0, 1) for n in (-2, -1))
         rounding = _PHASE_ROUNDINGS * jnp.finfo(u.dtype).eps * abs(right.imag) * jnp.exp(left.real)
         rough = tail > (rule.tolerance + rounding) * abs(weight(centre)) * (centre + 1)
         alive, scouting = logs.real > math.log(rule.tolerance / 100), stretch == _SCOUT
         rough = jnp.where(scouting, alive.any(1, keepdims=True), rough)
-        series = jnp.where(rough | done, 0.0, jnp.concatenate([real, imag], 1))
-        powers = matmul(series, rule.to_powers).reshape(functions, 6, -1)
-        real, imag = _against_wave(powers[owner], turn[owner] - frequency * half[owner])
-        cosine, sine = cos_sin(frequency * centre[owner])
+        series = jnp.where((rough | done)[..., None, None], 0.0, _times_powers_of_i(series))
+        powers = matmul(series, rule.to_powers).reshape(functions, stack, 6, -1)
+        real, imag = _against_wave(of_rows(powers), of_rows(turn) - frequency * of_rows(half))
+        cosine, sine = cos_sin(frequency * of_rows(centre))
 
         done |= flat | (scouting & ~rough)
-        grown = jnp.where(alive[:, -1:], jnp.minimum(1.3 * stretch, _STRETCH), _SCOUT)
+        grown = jnp.where(alive[:, -1:], jnp.minimum(_REGROWTH * stretch, _STRETCH), _SCOUT)
         resized = jnp.where(rough, jnp.minimum(stretch, _STRETCH) / 2, grown)
         start = jnp.where(rough | done, start, centre + half)
-        total += real * cosine + imag * sine
+        total += real * cosine[:, None] + imag * sine[:, None]
         return _Progress(attempts + 1, start, jnp.where(done, stretch, resized), done, flat, total)
 
     def unfinished(progress: _Progress) -> jax.Array:
         return ~progress.done.all() & (progress.attempts < _MOST_ATTEMPTS)
 
     zero, no = jnp.zeros((functions, 1)), jnp.zeros((functions, 1), bool)
-    first = _Progress(jnp.array(0), zero, zero + _STRETCH, no, no, jnp.zeros_like(frequency))
+    total = jnp.zeros((len(frequency), stack, frequency.shape[1]))
+    first = _Progress(jnp.array(0), zero, zero + _STRETCH, no, no, total)
     last = lax.while_loop(unfinished, add_panel, first)
-    return last.total * jnp.where(last.done, 1.0, jnp.nan)[owner], last.flat[owner]
+    integrals = jnp.swapaxes(last.total, 0, 1) * of_rows(jnp.where(last.done, 1.0, jnp.nan))
+    return integrals, of_rows(last.flat)
+
+
+def _times_powers_of_i(series: jax.Array) -> jax.Array:
+    """The nth coefficient times iⁿ. The last two axes are the real or imaginary part, and n."""
+    turns = 1j ** (np.arange(series.shape[-1]) % 4)
+    return series * turns.real + series[..., ::-1, :] * np.outer([-1, 1], turns.imag)
 
 
 def _against_wave(powers: jax.Array, wave: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The real and imaginary parts of ∫p(x) exp(iλx) dx, from the rows of `_wave_integral`."""
+    wave = wave[:, None]
     slow = abs(wave) < _SLOW_WAVE
     inverse = 1 / jnp.where(slow, _SLOW_WAVE, wave)
-    total = _polynomials(powers, jnp.where(slow, wave / _SLOW_WAVE, inverse)[:, None])
+    total = _polynomials(powers, jnp.where(slow, wave / _SLOW_WAVE, inverse))
     cosine, sine = cos_sin(wave)
-    real, imag = (
-        jnp.where(slow, total[:, n], inverse * (total[:, 2 + n] * cosine + total[:, 4 + n] * sine))
-        for n in (0, 1)
-    )
-    return real, imag
+
+    def part(n: int) -> jax.Array:
+        series, of_cosine, of_sine = (total[:, :, n + k] for k in range(3))
+        return jnp.where(slow, series, inverse * (of_cosine * cosine + of_sine * sine))
+
+    return part(0), part(3)
 
 
-@jax.custom_jvp
 def _polynomials(powers: jax.Array, x: jax.Array) -> jax.Array:
-    """Horner's rule along the last axis of `powers`, which has the lowest first."""
+    """Polynomials (row, factor, polynomial, power), lowest first, at points (row, 1, point)."""
     total, *lower = jnp.split(powers, powers.shape[-1], axis=-1)[::-1]
     for coefficient in lower:
-        total = total * x + coefficient
+        total = total * x[:, None] + coefficient
     return total
-
-
-@functools.partial(_polynomials.defjvp, symbolic_zeros=True)
-def _polynomials_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    # XLA does not vectorise the interleaved recurrences that autodiff would give.
-    (powers, x), (powers_change, x_change) = primals, tangents
-    value = _polynomials(powers, x)
-    change = jnp.zeros_like(value)
-    if not isinstance(powers_change, SymbolicZero):
-        change += _polynomials(powers_change, x)
-    if not isinstance(x_change, SymbolicZero):
-        change += _polynomials(powers[..., 1:] * np.arange(1, powers.shape[-1]), x) * x_change
-    return value, change

@@ -1,26 +1,24 @@
 """European and digital prices from a characteristic function."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxsv.arrays import KeyWords, concrete
+from jaxsv.capabilities import lack_of
 from jaxsv.contracts.base import Contract
-from jaxsv.contracts.vanilla import Digital, European
+from jaxsv.contracts.capabilities import FourierPayoff
 from jaxsv.estimate import Estimate
-from jaxsv.fields import concrete
 from jaxsv.market import Market
-from jaxsv.methods.base import Method, Run
+from jaxsv.methods.base import Method, Piece, Run, Split, as_data
 from jaxsv.methods.expiry_rows import Expiries, Rows, group_expiries
-from jaxsv.methods.fourier.filon import fourier_integral
+from jaxsv.methods.fourier.lewis import lewis_integral
+from jaxsv.methods.fourier.tiles import tiles_of
+from jaxsv.methods.packing import Room, expiry_groups, in_rows
 from jaxsv.models.base import Model
-from jaxsv.numerics.complex import reciprocal
-from jaxsv.transforms.forward_mode import through_forward_mode
+from jaxsv.models.capabilities import CharacteristicFunction
 
 # The rounding error of an integral, in units of the precision's epsilon.
 _ROUNDINGS = 8
@@ -43,41 +41,37 @@ class Fourier(Method):
     """
 
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
-        if not hasattr(model, "log_characteristic"):
-            return "the model has no log_characteristic"
-        if not isinstance(contract, European | Digital):
-            return "it prices only European and Digital"
-        return None
+        return lack_of(model, CharacteristicFunction) or lack_of(
+            contract, FourierPayoff, "it prices only European and Digital"
+        )
 
-    def plan(self, model: Model, contract: Contract) -> Expiries | None:
+    def plan(self, model: Model, contract: Contract, market: Market) -> Expiries | None:
         """Group equal maturities. The plan serves any contract whose dates repeat likewise."""
         return group_expiries(contract.maturities())
 
-    def run(self, plan: Any, model: Any, contract: Any, market: Market, key: jax.Array) -> Run:
-        strike, forward = jnp.asarray(contract.strike), market.forward(contract.maturity)
-        free = strike == 0
-        k = jnp.log(jnp.where(free, forward, strike) / forward)
-        is_digital = isinstance(contract, Digital)
-        weight = _digital_weight if is_digital else _european_weight
-        rows = Rows(plan, contract.maturity, contract.shape(market))
-        integrate = through_forward_mode(functools.partial(_integrate_rows, weight))
-        integral, certain = integrate((model, plan), (rows.pack(contract.maturity), rows.pack(k)))
-        integral, certain = rows.unpack(integral), rows.unpack(certain) > 0
+    def split(self, model: Model, contract: Contract, market: Market, room: Room) -> Split:
+        shape = contract.shape(market)
+        tiles, place = tiles_of(expiry_groups(contract.maturities(), shape), room.tile)
+        contract, market = as_data(contract, market, room)
+        pieces = [Piece(self, plan, *in_rows(contract, market, rows)) for plan, rows in tiles]
+        return Split(pieces, place.reshape(shape))
 
-        # The integral gives P(S > K) for a digital, and otherwise E[min(S, K)]/F.
-        scale = jnp.exp(-k / 2 if is_digital else k / 2)
-        value = jnp.maximum(scale * integral / math.pi, 0.0)
-        if is_digital:
-            time_value = jnp.where(forward > strike, 1 - value, value)
-            mean = contract.cash * (value if contract.kind == "call" else 1 - value)
-        else:
-            time_value = jnp.minimum(strike / forward, 1.0) - value
-            mean = (forward if contract.kind == "call" else strike) - forward * value
+    def run(self, plan: Any, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
+        strike, forward = jnp.asarray(contract.strike), market.forward(contract.maturity)
+        is_free = strike == 0
+        k = jnp.log(jnp.where(is_free, forward, strike) / forward)
+        rows = Rows(plan, contract.maturity, contract.shape(market))
+        maturity = jnp.asarray(rows.pack(contract.maturity))
+        results = lewis_integral(contract.fourier_weight, model, maturity, rows.pack(k), plan)
+        integral, certain = map(rows.unpack, results)
+        scale = jnp.exp((contract.degree - 0.5) * k)
+        share = jnp.maximum(scale * integral / math.pi, 0.0)
+        mean, time_value = contract.from_share(share, forward)
 
         # A time value that is lost in rounding is dropped, so that no price leaves its bounds.
         epsilon = jnp.finfo(k.dtype).eps
-        settled = free | certain | (time_value < _ROUNDINGS * epsilon * scale)
-        mean = jnp.where(settled, contract.payoff(forward), mean)
+        is_intrinsic = is_free | certain | (time_value < _ROUNDINGS * epsilon * scale)
+        mean = jnp.where(is_intrinsic, contract.payoff(forward), mean)
         mean *= jnp.where(certain | (scale < epsilon**-0.5), 1.0, jnp.nan)
         return Run((market.discount(contract.maturity) * mean)[None])
 
@@ -90,26 +84,3 @@ class Fourier(Method):
                 "or oscillates without decaying. Use Mixed or MonteCarlo."
             )
         super().review(estimate)
-
-
-def _european_weight(u: jax.Array) -> jax.Array:
-    return 1 / (u * u + 0.25)
-
-
-def _digital_weight(u: jax.Array) -> jax.Array:
-    return reciprocal(0.5 + 1j * u)
-
-
-def _integrate_rows(
-    weight: Callable, shared: tuple[Any, Expiries | None], rows: tuple[jax.Array, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """Lewis's integral for each k, and 1 where the spot at its maturity is certain."""
-    (model, plan), (maturity, k) = shared, rows
-    first, owner = (slice(None), slice(None)) if plan is None else (plan.first, plan.owner)
-    dates = maturity[first, :1]
-
-    def exponent(u: jax.Array) -> jax.Array:
-        return model.log_characteristic(lax.complex(u, jnp.full_like(u, -0.5)), dates)
-
-    integral, certain = fourier_integral(exponent, weight, len(dates), owner, k)
-    return integral, jnp.where(certain, jnp.ones_like(k), 0.0)

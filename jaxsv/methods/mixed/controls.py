@@ -1,90 +1,107 @@
 """Functions of the volatility's path whose means are known, whatever the contract."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import PerPath, Real
 from jaxsv.dynamics import Dynamics, Step
-from jaxsv.fields import Real
-from jaxsv.methods.mixed.regression import regression_sums
-from jaxsv.methods.path_method import Job
+from jaxsv.methods.job import Job
 from jaxsv.numerics.safe import tiny
-from jaxsv.simulation.loop import Chunk
+from jaxsv.numerics.tables import in_precision
+from jaxsv.process import optional_sum
+from jaxsv.transforms.loops import entry
 
-# Strengths of the exponential martingales, per deviation of the driver.
+# Strengths of the exponential martingales, per deviation of the driver. Between them they follow
+# a payoff from the money to about three deviations out.
 _TILTS = np.array([0.25, 0.5, 1.0, 2.0, 3.0])[:, None]
-# Rates of the bonds exp(−λI), per mean of I.
-BOND_RATES = np.array([0.25, 1.0, 4.0])[:, None]
-# On fewer paths, so many controls would fit the noise and understate the error.
-_PATHS_FOR_ALL = 512
+# The λ of the controls exp(−λI), per mean of I: on either side of the scale on which I varies.
+_LAPLACE_RATES = np.array([0.25, 1.0, 4.0])[:, None]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Controls:
+    """Which controls to use besides the forward.
+
+    Attributes:
+        variance: The integrated variance and its driver's martingales, if its mean is known.
+        laplace: With those, exp(−λI). The model must have a `VarianceTransform`.
+    """
+
+    variance: bool
+    laplace: bool
 
 
 class PathIntegrals(NamedTuple):
-    """Sums of `Step` from time zero. `log_growth` is that of the spot's conditional forward."""
+    """Sums of `Step` from time zero. None stands for what the model does not have.
 
-    log_growth: Real = 0.0
-    residual: Real = 0.0
-    variance: Real = 0.0
-    driver: Real = 0.0
-    log_weight: Real = 0.0
+    Attributes:
+        log_growth: The log of the spot's conditional forward, over the market's.
+        residual: The variance of the log spot about that.
+        variance: I = ∫v dt.
+        driver: N = ∫√v dB.
+        log_weight: The log of the path's likelihood ratio.
+    """
 
-    def plus(self, step: Step) -> "PathIntegrals":
+    log_growth: Real = None
+    residual: Real = None
+    variance: Real = None
+    driver: Real = None
+    log_weight: Real = None
+
+    @classmethod
+    def of(cls, step: Step) -> "PathIntegrals":
+        """Those of one step, with the sizes of its jumps integrated out if their law is known."""
         jump, blur = step.jump_law or (0.0 if step.jump is None else step.jump, 0.0)
         residual = step.residual + blur
         growth = step.correlated + jump - (step.variance - residual) / 2
-        terms = (growth, residual, step.variance, step.driver, step.log_weight)
-        return PathIntegrals(*(a if b is None else a + b for a, b in zip(self, terms, strict=True)))
+        return cls(growth, residual, step.variance, step.driver, step.log_weight)
+
+    def plus(self, step: Step) -> "PathIntegrals":
+        return PathIntegrals(*map(optional_sum, self, self.of(step)))
+
+    def reweighted(self, log_weight: PerPath | None) -> "PathIntegrals":
+        return self._replace(log_weight=optional_sum(self.log_weight, log_weight))
 
 
-def controlled_sums(
-    values: jax.Array,
-    totals: PathIntegrals,
+def weighted_with_controls(
+    values: PerPath,
+    integrals: PathIntegrals,
+    chosen: Controls,
     dynamics: Dynamics,
-    chunk: Chunk,
     job: Job,
-    expiry: Real,
-) -> tuple[jax.Array, ...]:
-    """The `regression_sums` of one expiry's values on its controls, both under the paths' weights.
-
-    Args:
-        values: With shape (option, path).
-        totals: With shape (1, path), or (1, 1) for a sum on which all paths agree.
-        dynamics: Where the totals came from.
-        chunk: Their chunk.
-        job: The job that it is part of.
-        expiry: Which of the grid's expiries they are for.
-    """
-    controls = [jnp.exp(totals.log_growth) - 1]
-    if dynamics.mean_variance is not None and chunk.layout.paths >= _PATHS_FOR_ALL:
-        controls += _variance_controls(totals, dynamics, job, expiry)
-    if totals.log_weight.shape[-1] > 1:
-        weight = jnp.exp(totals.log_weight)
-        values, controls = weight * values, [weight - 1, *(weight * c for c in controls)]
-    wide = [jnp.broadcast_to(c, (len(c), chunk.layout.width)) for c in controls]
-    return regression_sums(values, jnp.concatenate(wide), chunk.layout)
+    node: jax.Array,
+) -> tuple[PerPath, list[PerPath]]:
+    """The values, and the controls up to a node of the grid, both under the paths' weights."""
+    controls = [jnp.exp(integrals.log_growth) - 1]
+    if chosen.variance and dynamics.mean_variance is not None:
+        mean = jnp.sum(dynamics.mean_variance, where=np.arange(job.plan.grid.steps) < node)
+        controls += _variance_controls(integrals, mean)
+        if chosen.laplace:
+            rates = in_precision(_LAPLACE_RATES) / (mean + tiny())
+            expected = job.model.variance_laplace(rates, entry(job.times(), node))
+            controls.append(jnp.exp(-rates * integrals.variance) - expected)
+    if integrals.log_weight is None:
+        return values, controls
+    weight = jnp.exp(integrals.log_weight)
+    return weight * values, [weight - 1, *(weight * control for control in controls)]
 
 
-def _variance_controls(
-    totals: PathIntegrals, dynamics: Dynamics, job: Job, expiry: Real
-) -> list[jax.Array]:
-    """I = ∫v dt, N = ∫√v dB, the martingales exp(−uN − u²I/2) and the bonds, less their means.
+def _variance_controls(integrals: PathIntegrals, mean: jax.Array) -> list[PerPath]:
+    """I, N and the martingales exp(−uN − u²I/2), less their means.
 
     All are of order one. Their means are those of the continuous model, so they also remove much
     of a scheme's bias.
     """
-    grid, rates = job.plan.grid, job.plan.bond_rates
-    node = jnp.asarray(grid.expiry_nodes)[expiry]
-    mean = jnp.sum(dynamics.mean_variance, where=np.arange(grid.steps) < node)
     unit = mean + tiny()
-    variance = totals.variance / unit
-    controls = [variance - mean / unit]
-    if totals.driver.shape[-1] > 1:
-        # A tilt toward low volatility keeps the martingale's moments finite.
-        driver = totals.driver / jnp.sqrt(unit)
-        controls += [driver, jnp.exp(-_TILTS * driver - _TILTS**2 / 2 * variance) - 1]
-    bonds = None if rates is None else job.model.variance_bond(rates / unit, job.times()[node])
-    if bonds is not None:
-        controls.append(jnp.exp(-rates * variance) - bonds)
-    return controls
+    variance = integrals.variance / unit
+    if integrals.driver is None:
+        return [variance - mean / unit]
+    # A tilt toward low volatility keeps the martingale's moments finite.
+    driver = integrals.driver / jnp.sqrt(unit)
+    martingales = jnp.exp(-_TILTS * driver - _TILTS**2 / 2 * variance)
+    return [variance - mean / unit, driver, martingales - 1]

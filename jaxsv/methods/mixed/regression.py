@@ -1,22 +1,25 @@
 """Control variates by least squares, from running sums."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from jaxsv.simulation.chunks import Layout
+from jaxsv.simulation.loop import Chunk
 from jaxsv.transforms.fusion import computed_once
 
+# Far above the rounding of a covariance, and far below the variance of a control that helps.
 _RIDGE = {"float64": 1e-7, "float32": 1e-4}
 
 
-def regression_sums(
-    values: jax.Array, controls: jax.Array, layout: Layout
-) -> tuple[jax.Array, ...]:
-    """What `regress` needs of a chunk's values (option, path) and controls (control, path)."""
+def regression_sums(values: jax.Array, controls: list[jax.Array], chunk: Chunk) -> Any:
+    """What `regress` needs of a chunk's values (option, path) and its controls."""
+    layout = chunk.layout
+    stacked = jnp.concatenate([chunk.only_counted(jnp.atleast_2d(x)) for x in controls])
     # Joined before the sums, the two would be copied, and their tangents transposed.
-    parts = (controls, computed_once(jnp.broadcast_to(values, (len(values), layout.width))))
+    parts = (stacked, computed_once(chunk.only_counted(values)))
     means = jnp.concatenate([layout.by_replicate(part) for part in parts], axis=1)
-    return means, jnp.concatenate([jnp.inner(part, controls) for part in parts]) / layout.width
+    return means, jnp.concatenate([jnp.inner(part, stacked) for part in parts]) / layout.width
 
 
 def regress(sums: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:

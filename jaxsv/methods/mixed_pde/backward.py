@@ -6,6 +6,7 @@ therefore need only resolve the price, which is smooth, and not the rough soluti
 Paths are on the last axis, which XLA vectorises whatever the number of nodes.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -60,19 +61,30 @@ class _ValueFunction(NamedTuple):
     slopes: jax.Array
 
 
-class Solver(NamedTuple):
-    """The number of nodes, the treatment of the bridge, and whether every step is to be dense."""
+def thorough_points(steps: int) -> int:
+    return round(_THOROUGH / math.sqrt(min(steps, _THOROUGH_STEPS)))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """How to solve.
+
+    Attributes:
+        nodes: The number of nodes.
+        bridge: The treatment of touches within a step.
+        thorough: The points of a quadrature that every step is to take, or None to economise.
+    """
 
     nodes: int
     bridge: str
-    thorough: bool
+    thorough: int | None
 
     def solve(self, problem: Problem, moves: ConditionalSteps, spots: jax.Array) -> jax.Array:
         """Today's value at a column of log spots that are still alive, with shape (spot, path)."""
         meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
-        thorough = round(_THOROUGH / math.sqrt(min(len(moves.live), _THOROUGH_STEPS)))
-        dense = functools.partial(by_quadrature, count=thorough if self.thorough else _DENSE)
+        dense = functools.partial(by_quadrature, count=self.thorough or _DENSE)
         # Under the other bridges the price has a layer at the barrier that is thinner than a step.
         all_dense = self.thorough or (self.bridge != "exact" and moves.fixing is None)
         rules: list[Any] = [dense] if all_dense else [dense, by_three_points]
@@ -133,7 +145,7 @@ class Solver(NamedTuple):
         spot = jnp.exp(x)
         within = jnp.clip(spot, jnp.exp(mesh.low), jnp.exp(mesh.high))
         line = (spot - within) * jnp.where(spot < within, value.slopes[:, 0], value.slopes[:, 1])
-        return (1 + within if problem.grows else 1) * splines.evaluate(value.spline, places) + line
+        return problem.size_at(within) * splines.evaluate(value.spline, places) + line
 
     def _walls(self, problem: Problem, start: jax.Array, move: ConditionalSteps) -> list[Wall]:
         if move.fixing is not None:

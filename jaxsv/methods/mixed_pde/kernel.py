@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.formulas.bridge_survival import survives_one, survives_two
 from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.safe import safe_sqrt, tiny
@@ -26,13 +26,12 @@ from jaxsv.transforms.fusion import computed_once
 Price = Callable[[jax.Array], jax.Array]
 
 _SIDES = np.array([-1.0, 0.0, 1.0])[:, None, None]
+# In deviations: the Gaussian beyond has a mass of 1e-9.
 _DENSE_REACH: Real = 6.0
 _NORMAL_MOMENTS = (1.0, 0.0, 1.0, 0.0, 3.0)
-# In deviations of the step: from where on a barrier is out of reach, and the farthest image.
+# In deviations of the step: from where on a barrier is out of reach (6e-16 of the steps get there),
+# and the farthest image, whose tail is still a number in float32.
 _REACH, _FARTHEST_IMAGE = 8.0, 12.0
-# The least share of a step's variance with which a barrier is met, so that survival is smooth
-# in the parameters when |ρ| = 1.
-_LEAST_RESIDUAL = 4e-4
 # So little survives below this that its moments are rounding.
 _NEGLIGIBLE = {"float64": 1e-9, "float32": 1e-4}
 
@@ -64,7 +63,7 @@ class Gaussian(NamedTuple):
 
     def scale(self) -> jax.Array:
         """The deviation with which the step meets a barrier."""
-        return jnp.sqrt(jnp.maximum(self.residual, _LEAST_RESIDUAL * self.variance) + tiny())
+        return jnp.sqrt(self.residual + tiny())
 
 
 class Expectation(NamedTuple):

@@ -1,20 +1,19 @@
 """A contract's value on each path, from the knock-out problems that make it up."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.contracts.barrier import Barrier
-from jaxsv.contracts.base import reached
-from jaxsv.contracts.terminal_payoff import TerminalPayoff
-from jaxsv.fields import Real
-from jaxsv.formulas.lognormal import lognormal_option
+from jaxsv.arrays import Real
 from jaxsv.methods.mixed_pde.backward import Solver
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps, Problem
+from jaxsv.times import reached
 
 
 def path_values(
-    contract: Barrier | TerminalPayoff,
+    contract: Any,
     spots: jax.Array,
     discount: jax.Array,
     watched_today: Real,
@@ -24,7 +23,8 @@ def path_values(
     """The value of one contract, with shape (spot, path).
 
     Args:
-        contract: With a single number in each field. Its fixings are read from `moves`.
+        contract: A `BoundaryProblem`, with a single number in each field. Its fixings are read
+            from `moves`.
         spots: Today's spots, as a column.
         discount: The discount factor at its maturity.
         watched_today: Whether a spot past a barrier has already touched it.
@@ -35,12 +35,9 @@ def path_values(
     unit = lax.stop_gradient(jnp.sqrt(spots.min()) * jnp.sqrt(spots.max()))
     lower, upper = (b if b is None else jnp.log(b / unit) for b in (contract.lower, contract.upper))
     today = jnp.log(spots / unit)
-    is_put = isinstance(contract, Barrier) and contract.kind == "put"
 
     def payoff(x: jax.Array, blur: Real) -> jax.Array:
-        if isinstance(contract, TerminalPayoff):
-            return discount * contract.payoff(unit * jnp.exp(x))
-        return discount * unit * lognormal_option(x, contract.strike / unit, blur, contract.sign)
+        return discount * contract.blurred_payoff(x, unit, blur)
 
     def solved(problem: Problem) -> jax.Array:
         values = solver.solve(problem, moves, today)
@@ -48,22 +45,22 @@ def path_values(
             reached(jnp.zeros(()), contract.maturity), problem.payoff(today, 0.0), values
         )
 
-    free = Problem(payoff, grows=not is_put)
+    free = Problem(payoff, grows=contract.is_unbounded())
     if lower is None and upper is None:
         return solved(free)
     is_capped = upper is not None and moves.fixing is None
-    out = Problem(payoff, free.grows and not is_capped, lower, upper, contract.rebate)
+    out = Problem(payoff, False if is_capped else free.grows, lower, upper, contract.rebate)
     touched = watched_today & (
         (False if contract.lower is None else spots <= contract.lower)
         | (False if contract.upper is None else spots >= contract.upper)
     )
+    rebate = 0.0 if contract.rebate is None else contract.rebate
     if contract.knock == "out":
-        return jnp.where(touched, contract.rebate, solved(out))
+        return jnp.where(touched, rebate, solved(out))
 
     # A knock-in is the whole payoff, less a knock-out that pays the payoff less the rebate.
-    rebate = discount * contract.rebate
-    out = out._replace(payoff=lambda x, blur: payoff(x, blur) - rebate, rebate=None)
-    if isinstance(contract, Barrier):
+    out = out._replace(payoff=lambda x, blur: payoff(x, blur) - discount * rebate, rebate=None)
+    if contract.is_vanilla:
         mean, residual = moves.total(moves.whole_mean()), moves.total(moves.residual)
         whole = payoff(today + mean + residual / 2, residual)
     else:

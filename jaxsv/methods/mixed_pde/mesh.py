@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.elementary import fast_log
 
 # The centre and the width of each place where nodes crowd.

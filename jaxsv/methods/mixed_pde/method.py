@@ -1,40 +1,59 @@
 """The mixed Monte Carlo / PDE method."""
 
 import math
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.contracts.barrier import Barrier
+from jaxsv.capabilities import has, lack_of
 from jaxsv.contracts.base import Contract
-from jaxsv.contracts.schedule import is_today
-from jaxsv.contracts.terminal_payoff import TerminalPayoff
-from jaxsv.contracts.vanilla import Vanilla
-from jaxsv.dynamics import Step
+from jaxsv.contracts.capabilities import BoundaryProblem, LognormalMean
+from jaxsv.dynamics import Dynamics, Step
 from jaxsv.fields import choice, count
-from jaxsv.methods.base import Run
+from jaxsv.market import Market
+from jaxsv.methods.base import Run, as_data
 from jaxsv.methods.expiry_rows import Rows
-from jaxsv.methods.mixed.controls import PathIntegrals, controlled_sums
-from jaxsv.methods.mixed.method import Mixed
-from jaxsv.methods.mixed.regression import regress
-from jaxsv.methods.mixed_pde.backward import Solver
+from jaxsv.methods.job import Job
+from jaxsv.methods.mixed.conditional import ConditionalMethod, Summarise, controlled_average
+from jaxsv.methods.mixed.controls import Controls, PathIntegrals
+from jaxsv.methods.mixed.vanillas import VanillaOptions, pack_vanillas, price_vanillas
+from jaxsv.methods.mixed_pde.backward import Solver, thorough_points
 from jaxsv.methods.mixed_pde.knock_outs import path_values
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps
 from jaxsv.methods.mixed_pde.volatility_paths import VolatilityPaths
-from jaxsv.methods.path_method import Job, for_maturities
+from jaxsv.methods.packing import Packed, Room, gather
+from jaxsv.methods.path_method import for_maturities
 from jaxsv.models.base import Model
-from jaxsv.simulation.chunks import Layout, chunk_paths
+from jaxsv.models.discretise import discretise
+from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.simulation.chunks import Layout
+from jaxsv.simulation.grid import Capacity
 from jaxsv.simulation.loop import Chunk
+from jaxsv.times import is_today
+from jaxsv.transforms.loops import map_first
 
+# As for a barrier by `MonteCarlo`: the bridge between two steps leaves a bias of first order.
 _LEAST_DEFAULT_STEPS = 64
+# The nodes are a multiple of the root of the steps, since that is how far a step spreads the spot.
+# Up to this many steps they stay as they are, as the payoff's own bend needs them.
+_FEW_STEPS = 32
+# A solve costs the square of the nodes, so by default they stop here.
 _MOST_DEFAULT_NODES = 256
+# Rounding and the controls can take a worthless option below zero. It is lifted to this share of
+# its largest replicate.
+_MARGIN = 1e-6
 
 
-class MixedPDE(Mixed):
+class _Options(NamedTuple):
+    controls: Controls
+    solver: Solver
+
+
+class MixedPDE(ConditionalMethod):
     """Simulate the volatility alone, and solve for the price at every spot along each path.
 
     Given the volatility's path the log spot takes Gaussian steps (Loeper and Pironneau, 2009).
@@ -60,82 +79,131 @@ class MixedPDE(Mixed):
     [0.   0.37 0.56]
     """
 
+    # A quarter of the usual, since each path carries a row of nodes.
     paths: int = count(2**12, least=2)
     grid: int | None = count(None, least=8, keyword=True)
     bridge: str = choice("exact", "shift", "none")
 
-    contracts: ClassVar[tuple[type[Contract], ...]] = (Barrier, TerminalPayoff, Vanilla)
-    contracts_in_words: ClassVar[str] = "payoffs at maturity, with barriers"
+    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
+        need = f"it prices payoffs at maturity, with barriers, not {type(contract).__name__}"
+        lacks = [lack_of(contract, each, need) for each in (LognormalMean, BoundaryProblem)]
+        if all(lacks):
+            return next((lack for lack in lacks if lack != need), need)
+        return super().refusal(model, contract, market)
 
     def step_count(self, model: Model, contract: Contract) -> int:
         least = for_maturities(_LEAST_DEFAULT_STEPS, contract)
         return self.steps or max(super().step_count(model, contract), least)
 
-    def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
-        if isinstance(job.contract, Vanilla):
-            return super().layout(job)
-        if self._is_certain(job):
-            return Layout.of(2, 2, self.sampler, antithetic=False)
+    def chunk_width(self, model: Model, contract: Contract, market: Market) -> int:
+        width = super().chunk_width(model, contract, market)
+        if _is_vanilla(contract):
+            return width
+        if not model.has_random_volatility():
+            return 2
         # A path carries a row of nodes, so a chunk holds fewer paths than in the other methods.
-        narrower = 2 ** int(np.clip(np.log2(self._solver(job).nodes) - 1, 2, 4))
-        return super().layout(job, width=chunk_paths(jax.default_backend()) // narrower)
+        nodes = self._solver(model, contract, market).nodes
+        return width // 2 ** int(np.clip(np.log2(nodes) - 1, 2, 4))
 
-    def estimate(self, job: Job) -> Run:
-        contract, market, times = job.contract, job.market, job.times()
-        if isinstance(contract, Vanilla):
-            return super().estimate(job)
-        assert isinstance(contract, Barrier | TerminalPayoff)
-        dynamics, solver, fixings = self.dynamics(job), self._solver(job), contract.fixings
-        watched_today = True if fixings is None else is_today(fixings[0])
+    def layout(
+        self, model: Model, contract: Contract, market: Market, *, antithetic: bool = False
+    ) -> Layout:
+        if _is_vanilla(contract) or model.has_random_volatility():
+            return super().layout(model, contract, market)
+        return Layout.of(2, 2, self.sampler, antithetic=False)
 
-        # One row for each contract, and along it the spots that its solve serves.
-        terms = np.broadcast_shapes(*map(np.shape, contract.terms().values()))
-        rows = Rows(None, np.empty(terms), contract.shape(market))
-        unscheduled = eqx.tree_at(lambda c: c.fixings, contract, None, is_leaf=lambda x: x is None)
-        singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, job.plan.grid.expiry_of))
+    def rechunked(self, layout: Layout, contract: Contract, width: int) -> Layout:
+        if _is_vanilla(contract):
+            return super().rechunked(layout, contract, width)
+        # The mesh is fitted to a chunk's paths, so other chunks would give another price.
+        return replace(layout, chunks=0)
 
-        def sample(chunk: Chunk) -> Any:
-            chunk, log_weight = chunk.widened(dynamics.noises)
-            paths = VolatilityPaths.of(dynamics, chunk)
+    def capacity(self, contract: Contract, room: Room) -> Capacity:
+        if _is_vanilla(contract):
+            return super().capacity(contract, room)
+        # Every step is stored, and more steps bring more nodes and so another program anyway.
+        return Capacity(_FEW_STEPS, growth=2)
 
-            def price(row: Any) -> tuple[jax.Array, ...]:
-                (single, expiry), spots = row
-                moves = paths.moves(market, times, single.maturity, fixings)
-                discount = market.discount(single.maturity)
-                values = path_values(single, spots[:, None], discount, watched_today, moves, solver)
-                totals = _totals(paths.steps, moves)
-                totals = totals._replace(log_weight=totals.log_weight + log_weight)
-                return controlled_sums(values, totals, dynamics, chunk, job, expiry)
+    def options(self, model: Model, contract: Contract, market: Market, *, padded: bool) -> Any:
+        controls = self.controls(model, contract, market)
+        if _is_vanilla(contract):
+            return VanillaOptions.of(controls, contract, padded=padded)
+        return _Options(controls, self._solver(model, contract, market))
 
-            return lax.map(jax.checkpoint(price), (singles, rows.pack(market.spot)))
+    def pack(self, contract: Contract, market: Market, room: Room) -> Packed:
+        """One contract in each row, and along it the spots that its solve serves."""
+        if _is_vanilla(contract):
+            return pack_vanillas(contract, market, room)
+        shape = contract.shape(market)
+        members = _rows(contract, market).pack(np.arange(math.prod(shape)).reshape(shape))
+        rows, spots = members.shape
+        members = repeat_last(members, padded_size(rows, 1, growth=16))
+        # Reading a spot off a solve costs about as much as one node in one step.
+        members = repeat_last(members, padded_size(spots, 1, growth=8), axis=1)
+        place = np.unique(members, return_index=True)[1].reshape(shape)
+        contract, market = as_data(contract, market, room)
+        contract = contract.map_terms(lambda term: gather(term, shape, members[:, :1]))
+        market = market.with_numbers(spot=gather(market.spot, shape, members))
+        return Packed(contract, market, place, rows)
 
-        _, controlled = jax.vmap(regress, out_axes=1)(self.average(job, sample))
-        if isinstance(contract, Barrier):
-            # Rounding and the controls can take a worthless option just below zero.
-            mean, margin = controlled.mean(axis=0), 1e-6 * abs(lax.stop_gradient(controlled)).max(0)
-            controlled += jnp.where(mean < 0, margin - mean, 0.0)
-        return Run(jax.vmap(rows.unpack)(controlled))
+    def estimate(self, job: Job, *, smooth: bool) -> Run:
+        dynamics = discretise(job.model, job.times(), self.scheme)
+        price = price_vanillas if _is_vanilla(job.contract) else _solve_on_each_path
+        return price(job, dynamics)
 
-    def _is_certain(self, job: Job) -> bool:
-        """Whether the volatility has only one path."""
-        return self.dynamics(job).noises == 0
-
-    def _solver(self, job: Job) -> Solver:
-        certain, steps = self._is_certain(job), self.step_count(job.model, job.contract)
-        if certain:
+    def _solver(self, model: Model, contract: Any, market: Market) -> Solver:
+        is_certain, steps = not model.has_random_volatility(), self.step_count(model, contract)
+        if is_certain:
             crowding = 16  # one path can afford it, and has no sampling error to hide behind
-        elif isinstance(job.contract, TerminalPayoff):
+        elif not contract.is_vanilla:
             crowding = 8  # the price may bend in several places
         else:
-            crowding = 4 if np.size(job.market.spot) == 1 and self.bridge == "exact" else 6
+            crowding = 4 if np.size(market.spot) == 1 and self.bridge == "exact" else 6
         # Nodes grow with the steps, so that a `tolerance` refines both.
-        nodes = min(round(crowding * math.sqrt(max(steps, 32))), _MOST_DEFAULT_NODES)
-        return Solver(self.grid or nodes, self.bridge, thorough=certain)
+        nodes = min(round(crowding * math.sqrt(max(steps, _FEW_STEPS))), _MOST_DEFAULT_NODES)
+        return Solver(
+            self.grid or nodes, self.bridge, thorough_points(steps) if is_certain else None
+        )
 
 
-def _totals(steps: Step, moves: ConditionalSteps) -> PathIntegrals:
-    """The sums to the maturity, with shape (1, path), or (1, 1) for what the model lacks."""
-    each = PathIntegrals().plus(
-        steps._replace(jump_law=None)
-    )  # the solver takes the jumps as drawn
-    return PathIntegrals(*(moves.total(x) if np.ndim(x) else jnp.zeros((1, 1)) for x in each))
+def _is_vanilla(contract: Contract) -> bool:
+    """Whether Black's formula is the solution, so that no mesh is needed."""
+    return has(contract, LognormalMean)
+
+
+def _rows(contract: Contract, market: Market) -> Rows:
+    terms = np.broadcast_shapes(*map(np.shape, contract.terms().values()))
+    return Rows(None, np.empty(terms), contract.shape(market))
+
+
+def _solve_on_each_path(job: Job, dynamics: Dynamics) -> Run:
+    contract, market, times, grid = job.contract, job.market, job.times(), job.plan.grid
+    controls, solver = job.plan.options
+    fixings, rows = contract.fixings, _rows(contract, market)
+    watched_today = True if fixings is None else is_today(fixings[0])
+    unscheduled = contract.with_numbers(fixings=None)
+    nodes = jnp.asarray(grid.expiry_nodes)[grid.expiry_of]
+    singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, nodes))
+
+    def rows_of(chunk: Chunk, summarise: Summarise) -> Any:
+        paths = VolatilityPaths.of(dynamics, chunk)
+
+        def price(row: Any) -> Any:
+            (single, node), spots = row
+            moves = paths.moves(market, times, single.maturity, fixings)
+            discount = market.discount(single.maturity)
+            values = path_values(single, spots[:, None], discount, watched_today, moves, solver)
+            return summarise(values, _integrals(paths.steps, moves), node)
+
+        return map_first(job.plan.rows, jax.checkpoint(price), (singles, rows.pack(market.spot)))
+
+    _, controlled = controlled_average(job, dynamics, controls, rows_of)
+    if contract.is_vanilla:
+        mean, margin = controlled.mean(axis=0), _MARGIN * abs(lax.stop_gradient(controlled)).max(0)
+        controlled += jnp.where(mean < 0, margin - mean, 0.0)
+    return Run(jax.vmap(rows.unpack)(controlled))
+
+
+def _integrals(steps: Step, moves: ConditionalSteps) -> PathIntegrals:
+    """To the maturity, with the jumps as they were drawn, which is how the solver takes them."""
+    return jax.tree.map(moves.total, PathIntegrals.of(steps._replace(jump_law=None)))

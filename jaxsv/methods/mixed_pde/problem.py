@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 
 
 class Problem(NamedTuple):
@@ -22,14 +22,17 @@ class Problem(NamedTuple):
     """
 
     payoff: Callable[[jax.Array, Real], jax.Array]
-    grows: bool
+    grows: Real
     lower: Real = None
     upper: Real = None
     rebate: Real = None
 
     def size(self, x: jax.Array) -> Real:
         """Splines hold the value over this, which keeps that of a call bounded."""
-        return 1 + jnp.exp(x) if self.grows else 1.0
+        return self.size_at(jnp.exp(x))
+
+    def size_at(self, spot: jax.Array) -> Real:
+        return 1.0 if self.grows is False else 1 + jnp.where(self.grows, spot, 0.0)
 
     def barriers(self) -> list[tuple[Real, int]]:
         """Each barrier's log, with 1 if the spot lives above it and −1 if below."""

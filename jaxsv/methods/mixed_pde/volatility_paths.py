@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import reached
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real
 from jaxsv.market import Market
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
+from jaxsv.times import reached
 
 
 class VolatilityPaths(NamedTuple):

@@ -1,5 +1,6 @@
-"""Monte Carlo with a guide or a control variate: the sums that it keeps, and what they estimate."""
+"""Monte Carlo with a guide or a control variate: the moments it keeps, and their estimate."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.base import Contract, Fold
-from jaxsv.contracts.vanilla import Digital, Vanilla
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
+from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.guided_walk import Steering
-from jaxsv.methods.monte_carlo.guides import GuideChoice, build_guide
-from jaxsv.methods.path_method import Job, PathMethod
+from jaxsv.methods.monte_carlo.guides import GuideChoice, build_guide, guide_pilot
+from jaxsv.methods.monte_carlo.pilot import Pilot
 from jaxsv.numerics.safe import safe_divide
-from jaxsv.process import SpotProcess
+from jaxsv.schemes.base import Scheme
+from jaxsv.simulation.folding import payoffs
 from jaxsv.simulation.loop import Chunk
+from jaxsv.transforms.loops import map_first
 
 # Every control here is built for a coefficient near one. A fit beyond this follows an outlier.
 _MAX_COEFFICIENT = 2.0
@@ -43,93 +45,101 @@ class SampleMoments(NamedTuple):
         return jnp.clip(slope, 0.0, _MAX_COEFFICIENT)
 
 
-class Sampler(NamedTuple):
+class Estimator(NamedTuple):
     """A way to draw payoffs.
 
     Attributes:
-        method: The method, for its paths, steps and scheme.
+        scheme: The scheme, or None for the model's own.
         smooth: Whether payoffs are the smoothed ones that derivatives are taken of.
         importance: The guide that steers the paths, or None.
         hedge: The guide whose martingale is the control, or None.
     """
 
-    method: PathMethod
+    scheme: Scheme | None
     smooth: bool
     importance: GuideChoice | None = None
     hedge: GuideChoice | None = None
 
     def run(self, job: Job) -> Run:
-        sums = self.sums(job)
-        return Run(sums.payoff - sums.coefficient() * sums.control, self.effective_paths(sums, job))
+        moments = self.moments(job)
+        return Run(
+            moments.payoff - moments.coefficient() * moments.control,
+            self.effective_paths(moments, job),
+        )
 
-    def fold(self, contract: Contract, market: Market) -> Fold:
+    def process(self, job: Job) -> Any:
+        return job.model.spot_process(job.market, job.times(), self.scheme)
+
+    def pilot(self, job: Job) -> Pilot | None:
+        if self.importance is None and self.hedge is None:
+            return None
+        job = lax.stop_gradient(job)
+        return guide_pilot(self.importance, self.hedge, job, self.process(job))
+
+    def fold(self, contract: Any, market: Market) -> Fold:
         return contract.smooth_fold(market) if self.smooth else contract.fold(market)
 
-    def effective_paths(self, sums: SampleMoments, job: Job) -> jax.Array | None:
+    def effective_paths(self, moments: SampleMoments, job: Job) -> jax.Array | None:
         """Kish's (Σx)²/Σx² of the weighted payoffs x. The weights alone are meant to be uneven."""
         if self.importance is None:
             return None
-        share = safe_divide(sums.payoff.mean(axis=0) ** 2, sums.payoff_square.mean(axis=0))
-        return lax.stop_gradient(share) * self.method.layout(job).paths
+        share = safe_divide(moments.payoff.mean(axis=0) ** 2, moments.payoff_square.mean(axis=0))
+        return lax.stop_gradient(share) * job.plan.path_count
 
-    def sums(
+    def moments(
         self, job: Job, paired: Callable[[Contract, Market], Fold] | None = None
     ) -> SampleMoments:
-        """The sums over all paths. A `paired` fold stacks the payoff on a control of its own."""
-        process = SpotProcess.of(self.method.dynamics(job), job.market, job.times())
+        """The moments over all paths. A `paired` fold stacks the payoff on a control of its own."""
+        process = self.process(job)
         guided = self.importance is not None or self.hedge is not None
 
-        def of(contract: Contract, market: Market) -> SampleMoments:
+        def of(contract: Any, market: Market) -> SampleMoments:
             fold = (paired or self.fold)(contract, market)
             steering = self._steering(job, contract, market) if guided else None
             # Where the fold integrates the spot's noise out, weights for it would only add noise.
-            shift_spot = not (self.smooth and isinstance(contract, Vanilla | Asian))
+            shift_spot = not (self.smooth and contract.integrates_own_noise)
 
             def sample(chunk: Chunk) -> SampleMoments:
                 if steering is None:
-                    payoff, control = process.payoffs(fold, chunk)
+                    payoff, control = payoffs(process, fold, chunk)
                 else:
                     payoff, control = steering.walk(process, fold, chunk, shift_spot)
                     payoff, control = payoff if paired else (payoff, control)
-                layout, shape = chunk.layout, (*contract.shape(market), chunk.layout.width)
+                shape = (*contract.shape(market), chunk.layout.width)
                 terms = (payoff, control, payoff * control, payoff**2, control**2)
                 return SampleMoments(
-                    *(layout.by_replicate(jnp.broadcast_to(x, shape)) for x in terms)
+                    *(chunk.by_replicate(jnp.broadcast_to(x, shape)) for x in terms)
                 )
 
-            return self.method.average(job, sample)
+            return job.average(sample)
 
-        return (_one_by_one(of) if guided else of)(job.contract, job.market)
+        return _one_by_one(of, job) if guided else of(job.contract, job.market)
 
-    def _steering(self, job: Job, contract: Contract, market: Market) -> Steering:
+    def _steering(self, job: Job, contract: Any, market: Market) -> Steering:
         """Guides take no part in derivatives: an estimate is unbiased for any fixed guide."""
         job, contract, market = lax.stop_gradient((job, contract, market))
         times = job.times()
-        process = SpotProcess.of(self.method.dynamics(job), market, times)
+        process = job.model.spot_process(market, times, self.scheme)
         single = job._replace(contract=contract, market=market)
         importance, hedge = (
             None if choice is None else build_guide(choice, single, process, times, steers)
             for choice, steers in ((self.importance, True), (self.hedge, False))
         )
-        unit = abs(contract.cash) if isinstance(contract, Digital) else market.spot
-        return Steering(process, contract, unit, importance, hedge)
+        return Steering(process, contract, contract.price_scale(market), importance, hedge)
 
 
-def _one_by_one(
-    sums_of: Callable[[Contract, Market], SampleMoments],
-) -> Callable[[Contract, Market], SampleMoments]:
+def _one_by_one(moments_of: Callable[[Contract, Market], SampleMoments], job: Job) -> SampleMoments:
     """The function, applied to each contract of an array in turn: each has paths of its own."""
+    contract, market = job.contract, job.market
+    shape = contract.shape(market)
+    if not shape:
+        return moments_of(contract, market)
 
-    def mapped(contract: Contract, market: Market) -> SampleMoments:
-        if not (shape := contract.shape(market)):
-            return sums_of(contract, market)
+    def one(index: jax.Array) -> SampleMoments:
+        def pick(term: jax.Array) -> jax.Array:
+            return jnp.broadcast_to(term, shape).ravel()[index] if jnp.ndim(term) else term
 
-        def one(numbers: tuple[dict[str, Any], jax.Array]) -> SampleMoments:
-            terms, spot = numbers
-            return sums_of(contract.with_numbers(**terms), market.with_numbers(spot=spot))
+        return moments_of(contract.map_terms(pick), market.with_numbers(spot=pick(market.spot)))
 
-        numbers = (contract.terms(), market.spot)
-        sums = lax.map(one, jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), numbers))
-        return jax.tree.map(lambda x: x.T.reshape(-1, *shape), sums)
-
-    return mapped
+    moments = map_first(job.plan.rows, one, jnp.arange(math.prod(shape)))
+    return jax.tree.map(lambda x: x.T.reshape(-1, *shape), moments)

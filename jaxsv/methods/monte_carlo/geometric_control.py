@@ -1,21 +1,28 @@
 """Arithmetic Asians in two steps, with the geometric Asian as a control variate."""
 
-import copy
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxsv.arrays import Real
+from jaxsv.capabilities import keeps_definition
 from jaxsv.contracts.asian import Asian
-from jaxsv.contracts.base import Contract, Fold, Move
-from jaxsv.fields import Checked, Real, parameter
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.capabilities import PAYOFF
+from jaxsv.fields import Checked, parameter
 from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.closed_form.method import ClosedForm
-from jaxsv.methods.monte_carlo.estimator import Sampler
-from jaxsv.methods.path_method import Job
+from jaxsv.methods.job import Job
+from jaxsv.methods.monte_carlo.estimator import Estimator
+from jaxsv.methods.monte_carlo.guides import guide_refusal
 from jaxsv.methods.perturbation.method import Perturbation
+from jaxsv.models.base import Model
+from jaxsv.process import Move
 from jaxsv.random.counter import fold_in
 
+# Any number but that of the pilot's stream, so that all three sets of paths are independent.
 _SECOND_RUN_STREAM = 2
 
 
@@ -40,33 +47,34 @@ class GeometricControl(Checked):
     def check_structure(self) -> None:
         self.require_scalars()
 
-    def refusal(self, contract: Contract) -> str | None:
-        if isinstance(contract, Asian) and contract.average == "arithmetic":
-            return None
-        return "GeometricControl is for an arithmetic Asian"
+    def refusal(self, model: Model, contract: Any) -> str | None:
+        if not keeps_definition(contract, Asian, PAYOFF) or contract.average != "arithmetic":
+            return "GeometricControl is for an arithmetic Asian"
+        return guide_refusal(Perturbation(), model, contract)
 
-    def run(self, sampler: Sampler, job: Job) -> Run:
-        def both(contract: Contract, market: Market) -> Fold:
-            return _side_by_side(*(sampler.fold(x, market) for x in (contract, _twin(contract))))
+    def hedge(self) -> None:
+        return None
 
-        sums = sampler.sums(job, both)
-        effective = sampler.effective_paths(sums, job)
-        model, twin, exact = job.model, _twin(job.contract), ClosedForm()
+    def run(self, estimator: Estimator, job: Job) -> Run:
+        def both(contract: Any, market: Market) -> Fold:
+            return _side_by_side(
+                *(estimator.fold(x, market) for x in (contract, contract.geometric()))
+            )
+
+        moments = estimator.moments(job, both)
+        effective = estimator.effective_paths(moments, job)
+        model, twin, exact = job.model, job.contract.geometric(), ClosedForm()
         if exact.refusal(model, twin, job.market) is None:
-            mean = exact.run(exact.plan(model, twin), model, twin, job.market, job.seeds)
+            mean = exact.run(
+                exact.plan(model, twin, job.market), model, twin, job.market, job.seeds
+            )
         else:
             second = job._replace(contract=twin, seeds=fold_in(job.seeds, _SECOND_RUN_STREAM))
-            mean = sampler._replace(importance=sampler.importance or Perturbation()).run(second)
+            steered = estimator._replace(importance=estimator.importance or Perturbation())
+            mean = steered.run(second._replace(pilot=steered.pilot(second)))
             effective = mean.effective_paths if effective is None else effective
-        coefficient = sums.coefficient() if self.coefficient is None else self.coefficient
-        return Run(sums.payoff - coefficient * (sums.control - mean.replicates), effective)
-
-
-def _twin(contract: Contract) -> Contract:
-    """The geometric Asian on the same terms, made without checking them again."""
-    twin = copy.copy(contract)
-    object.__setattr__(twin, "average", "geometric")
-    return twin
+        coefficient = moments.coefficient() if self.coefficient is None else self.coefficient
+        return Run(moments.payoff - coefficient * (moments.control - mean.replicates), effective)
 
 
 def _side_by_side(first: Fold, second: Fold) -> Fold:

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.contracts.base import Move
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise
-from jaxsv.fields import Real
 from jaxsv.methods.monte_carlo.guides import Guide
 from jaxsv.numerics.safe import safe_sqrt
-from jaxsv.process import TimeStep
+from jaxsv.process import Move, TimeStep
 from jaxsv.random.counter import Stream
 from jaxsv.transforms.fusion import computed_once
 
@@ -49,8 +48,8 @@ class Slopes(NamedTuple):
 
     def gain(self, normals: list[jax.Array], move: Move, time_step: TimeStep) -> jax.Array:
         """The change in P over the step less its mean: a hedge in the factors, delta and gamma."""
-        own = safe_sqrt(move.residual) * move.normal
-        gain = self.by_spot * (jnp.exp(move.mean - time_step.carry + own) - 1)
+        own = computed_once(safe_sqrt(move.residual) * move.normal)
+        gain = self.by_spot * computed_once(jnp.exp(move.mean - time_step.carry + own) - 1)
         shock, variance = own, move.residual
         for normal, loading, change in zip(
             normals, self.returns, self.through_factors, strict=True
@@ -76,7 +75,8 @@ def guide_derivatives(
 
     ones = jnp.ones_like(log_spot)
     by_spot, curvature, (price, by_factors) = jax.jvp(gradient, (log_spot,), (ones,), has_aux=True)
-    price, by_spot, curvature = (computed_once(finite(x)) for x in (price, by_spot, curvature))
+    # In this order each has two readers, without which XLA would not store it.
+    price, by_spot, curvature = (finite(computed_once(x)) for x in (price, by_spot, curvature))
     return price, by_spot, curvature, by_factors
 
 
@@ -91,18 +91,21 @@ def slopes_of(
     price, by_spot, curvature, by_factors = derivatives
     ones = jnp.ones_like(price)
 
-    def probe(normals: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    def probe(normals: jax.Array) -> tuple[jax.Array, jax.Array]:
         noise = Noise(tuple(normal * ones for normal in normals), stream)
         following, step = dynamics.step(factors, time_step.constants, noise)
         level = jnp.zeros_like(ones)
         for slope, factor in zip(*map(jax.tree.leaves, (by_factors, following)), strict=True):
             if jnp.issubdtype(factor.dtype, jnp.floating):
                 level += jnp.reshape(slope * factor, (-1, len(ones))).sum(axis=0)
-        return step.correlated - step.variance / 2, level
+        return (step.correlated - step.variance / 2) * ones, level
 
-    def difference(up: jax.Array, down: jax.Array) -> jax.Array:
-        return computed_once(finite(up - down) / (2 * _PROBE))
-
-    probes = _PROBE * np.eye(dynamics.noises)
-    pairs = [jax.tree.map(difference, probe(normals), probe(-normals)) for normals in probes]
-    return Slopes(price, by_spot, curvature, [x for x, _ in pairs], [x for _, x in pairs])
+    if not dynamics.noises:
+        return Slopes(price, by_spot, curvature, [], [])
+    # Mapped, so that the step is compiled once for all probes.
+    up = _PROBE * np.eye(dynamics.noises)
+    probed = jax.vmap(probe)(jnp.asarray(np.concatenate([up, -up])))
+    returns, levels = (
+        list(computed_once(finite(x[: len(up)] - x[len(up) :]) / (2 * _PROBE))) for x in probed
+    )
+    return Slopes(price, by_spot, curvature, returns, levels)

@@ -6,18 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.contracts.asian import Asian
-from jaxsv.contracts.base import Contract, Fold, Move, reached
+from jaxsv.arrays import Real
+from jaxsv.contracts.base import Contract, Fold
 from jaxsv.dynamics import Noise
-from jaxsv.fields import Real
 from jaxsv.methods.monte_carlo.guide_slopes import Slopes, finite, guide_derivatives, slopes_of
 from jaxsv.methods.monte_carlo.guides import Guide
 from jaxsv.numerics.safe import safe_sqrt, tiny
-from jaxsv.process import Path, SpotProcess, TimeStep
+from jaxsv.process import LognormalProcess, Path, TimeStep
+from jaxsv.simulation.folding import start_of
 from jaxsv.simulation.loop import Chunk
+from jaxsv.times import reached
 from jaxsv.transforms.fusion import computed_once
 
-# No normal is shifted faster than would add up to this many deviations by maturity.
+# No normal is shifted faster than would add up to this many deviations by maturity: as far
+# as a chance of 1e-15, which is the rarest event worth pricing.
 _REACH = 8.0
 # The cushion is the guide's first price, for an option worth this much of its natural unit. For a
 # cheaper one it is a smaller share of the price, since the paths that it lets go are wasted.
@@ -87,13 +89,15 @@ class Steering(NamedTuple):
         hedge: The guide whose martingale is the control, or None.
     """
 
-    process: SpotProcess
+    process: LognormalProcess
     contract: Contract
     unit: Real
     importance: Guide | None
     hedge: Guide | None
 
-    def walk(self, process: SpotProcess, fold: Fold, chunk: Chunk, shift_spot: bool) -> Outcome:
+    def walk(
+        self, process: LognormalProcess, fold: Fold, chunk: Chunk, shift_spot: bool
+    ) -> Outcome:
         """Fold a chunk of paths of `process`.
 
         Each normal is shifted by −h√Δt = aᵀ∇P √Δt / (P⁺ + c). The cushion c makes this the ideal
@@ -103,10 +107,9 @@ class Steering(NamedTuple):
         Without `shift_spot`, the fold sees the spot's own normals as drawn. That suits one that
         integrates them out, and the guide still follows the shifted spot.
         """
-        total: Real = 0.0
-        if isinstance(self.contract, Asian) and self.contract.average == "arithmetic":
-            total = self.contract.share_today()
-        start = _Walker(process.start(chunk), fold.initial, chunk.spread(0.0), total)
+        average = self.contract.running_average()
+        total = 0.0 if average is None else average.initial
+        start = _Walker(start_of(process, chunk), fold.initial, chunk.spread(0.0), total)
         guides, cushion = (self.importance, self.hedge), self._cushion(start)
 
         def advance(walker: _Walker, time_steps: Any, noise: Noise) -> tuple[_Walker, None]:
@@ -128,24 +131,28 @@ class Steering(NamedTuple):
 
             # The volatility moves first, so the shift of the spot's own normal knows its size.
             noise = noise._replace(normals=tuple(normals))
-            stepped = process.dynamics.step(walker.path.factors, time_step.constants, noise)
-            deviation, own, used = safe_sqrt(lax.stop_gradient(stepped[1].residual)), drawn, drawn
+            factors, step = process.dynamics.step(walker.path.factors, time_step.constants, noise)
+            # Each part of the walker would otherwise repeat the step.
+            step = step._replace(
+                variance=computed_once(step.variance), residual=computed_once(step.residual)
+            )
+            deviation, own, used = safe_sqrt(lax.stop_gradient(step.residual)), drawn, drawn
             if steer is not None:
                 own, term = shift.applied(drawn, steer.by_spot * deviation, deviation**2)
                 used, log_ratio = (own, log_ratio + term) if shift_spot else (drawn, log_ratio)
-            known = process._replace(dynamics=process.dynamics._replace(step=lambda *_: stepped))
-            path, move = known.advance(walker.path, time_step, noise._replace(normals=(used,)))
+            path, move = process.move_spot(walker.path, time_step, factors, step, used)
 
             gains = walker.gains
             if hedge is not None:
                 # The product rule, for the guide times the path's weight.
-                before = jnp.exp(walker.log_ratio + walker.path.log_weight)
-                after = jnp.exp(log_ratio + path.log_weight)
+                before = jnp.exp(walker.log_ratio) * walker.path.weight
+                after = jnp.exp(log_ratio) * path.weight
                 gain = after * hedge.gain(normals, move, time_step) + hedge.price * (after - before)
                 gains += jnp.where(live, finite(gain), 0.0)
             log_spot = walker.log_spot + move.after - move.before + deviation * (own - used)
             seen = lax.stop_gradient(move._replace(before=walker.log_spot, after=log_spot))
-            folded, total = fold.update(walker.folded, move), walker.total + self._fixed_in(seen)
+            folded = fold.update(walker.folded, move)
+            total = walker.total + (0.0 if average is None else average.increment(seen))
             return _Walker(path, folded, seen.after, total, log_ratio, gains), None
 
         time_steps = (
@@ -154,7 +161,7 @@ class Steering(NamedTuple):
             [guide and guide.constants for guide in guides],
         )
         end, _ = chunk.walk(advance, start, time_steps, process.noises)
-        payoff = jnp.exp(end.log_ratio + end.path.log_weight) * fold.value(end.folded)
+        payoff = jnp.exp(end.log_ratio) * end.path.weight * fold.value(end.folded)
         return Outcome(payoff, end.gains if self.hedge else -cushion * jnp.expm1(end.log_ratio))
 
     def _cushion(self, start: _Walker) -> Real:
@@ -175,11 +182,3 @@ class Steering(NamedTuple):
         factors = lax.stop_gradient(walker.path.factors)
         derivatives = guide_derivatives(guide, row, walker.log_spot, factors, walker.total)
         return slopes_of(derivatives, self.process.dynamics, factors, time_step, noise.stream)
-
-    def _fixed_in(self, move: Move) -> Real:
-        """What a move adds to the fixed part of an average."""
-        if not isinstance(self.contract, Asian):
-            return 0.0
-        log = (move.before + move.after) / 2 if self.contract.fixings is None else move.after
-        value = log if self.contract.average == "geometric" else jnp.exp(log)
-        return self.contract.share_of(move) * value

@@ -6,6 +6,7 @@ from jaxsv.contracts.base import Contract
 from jaxsv.fields import Checked
 from jaxsv.methods.monte_carlo.guides import GuideChoice, guide_refusal, require_guide
 from jaxsv.methods.perturbation.method import Perturbation
+from jaxsv.models.base import Model
 
 
 class MartingaleControl(Checked):
@@ -29,5 +30,8 @@ class MartingaleControl(Checked):
     def check_structure(self) -> None:
         require_guide("MartingaleControl.guide", self.guide)
 
-    def refusal(self, contract: Contract) -> str | None:
-        return guide_refusal(self.guide, contract)
+    def refusal(self, model: Model, contract: Contract) -> str | None:
+        return guide_refusal(self.guide, model, contract)
+
+    def hedge(self) -> GuideChoice:
+        return self.guide

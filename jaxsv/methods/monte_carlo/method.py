@@ -3,27 +3,35 @@
 import functools
 import math
 import warnings
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsv.contracts.asian import Asian
-from jaxsv.contracts.base import Contract
+from jaxsv.arrays import concrete
+from jaxsv.capabilities import is_built_in, lack_of
+from jaxsv.contracts.base import Contract, PayoffOnPaths
+from jaxsv.contracts.capabilities import SmoothPayoff
 from jaxsv.estimate import Estimate
-from jaxsv.fields import choice, concrete
+from jaxsv.fields import choice
 from jaxsv.market import Market
-from jaxsv.methods.base import Run
-from jaxsv.methods.monte_carlo.estimator import Sampler
+from jaxsv.methods.base import Run, as_data
+from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.job import Job
+from jaxsv.methods.monte_carlo.estimator import Estimator
 from jaxsv.methods.monte_carlo.geometric_control import GeometricControl
 from jaxsv.methods.monte_carlo.guides import GuideChoice, guide_refusal, require_guide
 from jaxsv.methods.monte_carlo.martingale_control import MartingaleControl
-from jaxsv.methods.path_method import Job, PathMethod
+from jaxsv.methods.monte_carlo.pilot import Pilot
+from jaxsv.methods.packing import Packed, Room, along_each_axis, as_given, in_a_list
+from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.models.black_scholes import BlackScholes
-from jaxsv.models.multiscale.model import Multiscale
-from jaxsv.process import SpotProcess
-from jaxsv.simulation.chunks import Layout, chunk_paths
+from jaxsv.models.capabilities import lognormal_refusal
+from jaxsv.numerics.padding import padded_size
+from jaxsv.simulation.chunks import Layout
+from jaxsv.simulation.folding import payoffs
 from jaxsv.simulation.loop import Chunk
 from jaxsv.transforms.derivative_rules import with_derivative_of
 
@@ -31,6 +39,12 @@ from jaxsv.transforms.derivative_rules import with_derivative_of
 _CONTRACTS_AT_FULL_WIDTH = 512
 # Each guided contract has paths of its own, where plain ones share them.
 _MOST_GUIDED = 8
+# Heavy tails are not removed by a hedge, and only more paths dilute them.
+_PATHS_FOR_HEAVY_TAILS = 2**16
+# Terms that are read once a path and not once a step, so that padding them costs little.
+_READ_AT_THE_END = ("strike", "kind", "cash", "rebate")
+# An axis of contracts is padded by doubling up to this length, and in finer steps beyond it.
+_LONG_AXIS = 32
 
 
 class MonteCarlo(PathMethod):
@@ -59,6 +73,8 @@ class MonteCarlo(PathMethod):
     importance: GuideChoice | None = eqx.field(static=True, default=None)
     control: MartingaleControl | GeometricControl | None = None
 
+    smooths_payoff: ClassVar[bool] = True
+
     def check_structure(self) -> None:
         super().check_structure()
         if self.importance is not None:
@@ -71,19 +87,48 @@ class MonteCarlo(PathMethod):
 
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         return (
-            (self.control.refusal(contract) if self.control else None)
-            or guide_refusal(self.importance, contract)
+            lack_of(contract, PayoffOnPaths)
+            or (self.control.refusal(model, contract) if self.control else None)
+            or guide_refusal(self.importance, model, contract)
             or super().refusal(model, contract, market)
         )
 
-    def layout(self, job: Job, *, antithetic: bool = False, width: int | None = None) -> Layout:
-        crowding = -(-math.prod(job.contract.shape(job.market)) // _CONTRACTS_AT_FULL_WIDTH)
-        width = chunk_paths(jax.default_backend()) // 2 ** min(max(crowding - 1, 0).bit_length(), 5)
-        return super().layout(job, antithetic=self.antithetic, width=width)
+    def derivative_refusal(self, model: Model, contract: Contract) -> str | None:
+        """Why a price that the method can give has no derivative that it can trust."""
+        need = "use MixedPDE, or a PathPayoff"
+        return lognormal_refusal(model) or lack_of(contract, SmoothPayoff, need)
 
-    def estimate(self, job: Job) -> Run:
-        plain, smooth = (functools.partial(self._mean_payoff, smooth) for smooth in (False, True))
-        return with_derivative_of(plain, smooth)(job)
+    def chunk_width(self, model: Model, contract: Contract, market: Market) -> int:
+        crowding = -(-math.prod(contract.shape(market)) // _CONTRACTS_AT_FULL_WIDTH)
+        halvings = min(
+            (crowding - 1).bit_length(), 5
+        )  # the narrowest holds a pair of each scramble
+        return super().chunk_width(model, contract, market) // 2**halvings
+
+    def layout(
+        self, model: Model, contract: Contract, market: Market, *, antithetic: bool = False
+    ) -> Layout:
+        return super().layout(model, contract, market, antithetic=self.antithetic)
+
+    def pack(self, contract: Contract, market: Market, room: Room) -> Packed:
+        if not is_built_in(contract):
+            return as_given(contract, market)
+        guides = (self.importance, self.control and self.control.hedge())
+        # A user's guide is shown the contract, and may read its kind and its fixings.
+        if not any(map(callable, guides)):
+            contract, market = as_data(contract, market, room)
+        shape = contract.shape(market)
+        if not shape or (self.importance is None and self.control is None):
+            return along_each_axis(contract, market, _padded_shape(contract, market))
+        size = padded_size(math.prod(shape), _MOST_GUIDED, large=_LONG_AXIS)
+        return in_a_list(contract, market, size, keep_numbers=True)
+
+    def pilot(self, job: Job, *, smooth: bool) -> Pilot | None:
+        return self._estimator(smooth).pilot(job)
+
+    def estimate(self, job: Job, *, smooth: bool) -> Run:
+        plain, smoothed = (functools.partial(self._mean_payoff, smooth=x) for x in (False, True))
+        return smoothed(job) if smooth else with_derivative_of(plain, smoothed)(job)
 
     def review(self, estimate: Estimate) -> None:
         super().review(estimate)
@@ -97,33 +142,52 @@ class MonteCarlo(PathMethod):
                 stacklevel=3,
             )
 
-    def _mean_payoff(self, smooth: bool, job: Job) -> Run:
-        if isinstance(self.control, GeometricControl):
-            return self.control.run(Sampler(self, smooth, self.importance), job)
+    def _estimator(self, smooth: bool) -> Estimator:
         # A guide's martingale hedges the price, and would do nothing for its derivatives.
-        hedge = None if smooth or self.control is None else self.control.guide
-        if self.importance is not None or hedge is not None:
-            return Sampler(self, smooth, self.importance, hedge).run(job)
+        hedge = None if smooth or self.control is None else self.control.hedge()
+        return Estimator(self.scheme, smooth, self.importance, hedge)
 
-        contract, market = job.contract, job.market
-        process = SpotProcess.of(self.dynamics(job), market, job.times())
-        fold = contract.smooth_fold(market) if smooth else contract.fold(market)
+    def _mean_payoff(self, job: Job, *, smooth: bool) -> Run:
+        contract, market, estimator = job.contract, job.market, self._estimator(smooth)
+        if smooth and (reason := self.derivative_refusal(job.model, contract)):
+            what = f"{type(contract).__name__} under {type(job.model).__name__}"
+            raise ValueError(f"MonteCarlo cannot differentiate a {what}: {reason}.")
+        if isinstance(self.control, GeometricControl):
+            return self.control.run(estimator, job)
+        if estimator.importance is not None or estimator.hedge is not None:
+            return estimator.run(job)
+        process, fold = estimator.process(job), estimator.fold(contract, market)
 
         def sample(chunk: Chunk) -> jax.Array:
             shape = (*contract.shape(market), chunk.layout.width)
-            return chunk.layout.by_replicate(jnp.broadcast_to(process.payoffs(fold, chunk), shape))
+            return chunk.by_replicate(jnp.broadcast_to(payoffs(process, fold, chunk), shape))
 
-        return Run(self.average(job, sample))
+        return Run(job.average(sample))
 
 
-def best_monte_carlo(model: Model, contract: Contract, market: Market) -> MonteCarlo:
+def _padded_shape(contract: Contract, market: Market) -> tuple[int, ...]:
+    others = (np.shape(x) for name, x in contract.terms().items() if name not in _READ_AT_THE_END)
+    shape = contract.shape(market)
+    in_the_loop = np.broadcast_shapes((1,) * len(shape), np.shape(market.spot), *others)
+
+    def padded(length: int, is_in_the_loop: bool) -> int:
+        if is_in_the_loop or length == 1:
+            return padded_size(length, 1, large=_LONG_AXIS)
+        return padded_size(length, _LONG_AXIS // 4, growth=4, large=_LONG_AXIS)
+
+    return tuple(padded(length, own > 1) for length, own in zip(shape, in_the_loop, strict=True))
+
+
+def best_monte_carlo(model: Model, contract: Any, market: Market) -> MonteCarlo:
     """The variance reduction that reaches a given error soonest, where one pays."""
-    if type(contract) is not Asian:
-        return MonteCarlo()
-    if type(model) is BlackScholes and contract.average == "arithmetic":
-        return MonteCarlo(control=GeometricControl())
-    if math.prod(contract.shape(market)) > _MOST_GUIDED:
-        return MonteCarlo()
-    # A lognormal volatility has heavy tails, which no hedge removes and only more paths dilute.
-    paths = 2**16 if isinstance(model, Multiscale) else MonteCarlo().paths
-    return MonteCarlo(paths=paths, control=MartingaleControl())
+
+    def serves(method: Any, contract: Contract) -> bool:
+        return method.refusal(model, contract, market) is None
+
+    geometric = MonteCarlo(control=GeometricControl())
+    if serves(geometric, contract) and serves(ClosedForm(), contract.geometric()):
+        return geometric
+    paths = _PATHS_FOR_HEAVY_TAILS if model.has_heavy_tails else MonteCarlo().paths
+    hedged = MonteCarlo(paths=paths, control=MartingaleControl())
+    is_few = math.prod(contract.shape(market)) <= _MOST_GUIDED
+    return hedged if is_few and serves(hedged, contract) else MonteCarlo()

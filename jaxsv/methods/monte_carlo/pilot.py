@@ -5,18 +5,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxsv.arrays import Real
+from jaxsv.contracts.capabilities import Lognormal
 from jaxsv.contracts.exposure import sums_to_end
 from jaxsv.dynamics import Noise
-from jaxsv.fields import Real
-from jaxsv.methods.perturbation.expansion import Lognormal
 from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.process import Path, SpotProcess, TimeStep
 from jaxsv.simulation.chunks import Layout
+from jaxsv.simulation.folding import start_of
 from jaxsv.simulation.grid import Grid
 from jaxsv.simulation.loop import Chunk
 
+# Enough for moments to a few percent. A guide needs no more, since any leaves a price unbiased.
 _PATHS = 2**10
+# Stands for the spread of a level on which all paths agree, as a share of its square.
+_RIDGE = 1e-6
+# The regression leaves this much of the mean to its intercept, which keeps the variance positive.
+_MOST_EXPLAINED = 0.99
+# Cauchy and Schwarz give a width of at least the squared skew. The margin keeps the smile smooth.
+_WIDTH_MARGIN = 1.02
 
 
 class Pilot(NamedTuple):
@@ -52,7 +61,9 @@ class Pilot(NamedTuple):
             return path, [jnp.broadcast_to(row, _PATHS) for row in rows]
 
         chunk = Chunk(grid, Layout(1, _PATHS, 1, "pseudo", False), seeds, jnp.uint32(0))
-        _, rows = chunk.walk(advance, process.start(chunk), process.time_steps, process.noises - 1)
+        _, rows = chunk.walk(
+            advance, start_of(process, chunk), process.time_steps, process.noises - 1
+        )
         return cls(*(row.T for row in rows))
 
     def relative_variance(self, exposure: jax.Array) -> jax.Array:
@@ -87,18 +98,26 @@ class Smile(NamedTuple):
 
     @classmethod
     def fit(cls, pilot: Pilot, exposure: jax.Array, dt: jax.Array) -> "Smile":
-        def covariance(first: jax.Array, second: jax.Array) -> jax.Array:
-            return jnp.mean((first - first.mean(axis=0)) * (second - second.mean(axis=0)), axis=0)
-
-        future = sums_to_end(exposure**2 * pilot.variance)
-        mean, level = future.mean(axis=0) + tiny(), pilot.level.mean(axis=0) + tiny()
-        spread = covariance(pilot.level, pilot.level) + 1e-6 * level**2
-        slope = jnp.clip(covariance(future, pilot.level) / spread, 0.0, 0.99 * mean / level)
-        surprise = future - slope * pilot.level
+        # Each running sum and each mean takes several kernels, so they are stacked.
+        future, returns = sums_to_end(
+            jnp.stack([exposure**2 * pilot.variance, exposure * pilot.explained])
+        )
+        series = jnp.stack([future, pilot.level, returns])
+        means = series.mean(axis=1)
+        centred = series - means[:, None]
+        covariance = jnp.mean(centred[:2, None] * centred, axis=2)
+        (of_future, with_level, future_return), (_, of_level, level_return) = covariance
+        mean, level = means[0] + tiny(), means[1] + tiny()
+        slope = jnp.clip(
+            with_level / (of_level + _RIDGE * level**2), 0, _MOST_EXPLAINED * mean / level
+        )
+        # Of what the present variance does not explain.
+        skew = (future_return - slope * level_return) / mean
+        width = (of_future - slope * (2 * with_level - slope * of_level)) / mean
         # All paths start alike, so the first step borrows the slope of the second.
-        slope = slope.at[0].set(jnp.minimum(slope[min(1, len(slope) - 1)], mean[0] / level[0]))
-        skew = covariance(surprise, sums_to_end(exposure * pilot.explained)) / mean
-        width = jnp.maximum(covariance(surprise, surprise) / mean, 1.02 * skew**2)
+        borrowed = jnp.minimum(slope[min(1, len(slope) - 1)], mean / level)
+        slope = jnp.where(np.arange(len(slope)) == 0, borrowed, slope)
+        width = jnp.maximum(width, _WIDTH_MARGIN * skew**2)
         return cls(sums_to_end(exposure**2 * dt) + tiny(), mean - slope * level, slope, skew, width)
 
     def rate(self, level: Real) -> jax.Array:

@@ -6,17 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsv.contracts.asian import Asian
-from jaxsv.contracts.base import Contract
-from jaxsv.contracts.exposure import exposure_today
-from jaxsv.contracts.vanilla import Digital, European, Option
+from jaxsv.arrays import KeyWords, concrete
+from jaxsv.capabilities import lack_of
+from jaxsv.contracts.capabilities import PathExposure
+from jaxsv.contracts.exposure import Exposure
 from jaxsv.estimate import Estimate
-from jaxsv.fields import choice, concrete
+from jaxsv.fields import choice
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
-from jaxsv.methods.perturbation.expansion import as_lognormal, expansion
+from jaxsv.methods.perturbation.expansion import expansion
 from jaxsv.models.base import Model
-from jaxsv.models.multiscale.model import Multiscale
+from jaxsv.models.multiscale.model import TimeScales
+from jaxsv.times import reached
 
 
 class Perturbation(Method):
@@ -42,28 +43,24 @@ class Perturbation(Method):
 
     order: int = choice(1, 0)
 
-    def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
-        if not isinstance(model, Multiscale):
-            return "it expands the Multiscale model"
-        if isinstance(contract, Asian) and contract.average == "geometric":
-            floating = concrete(contract.floating)
-            if floating is None or not floating.any():
-                return None
-        elif isinstance(contract, European | Digital):
-            return None
-        return "it prices European, Digital and fixed-strike geometric Asian contracts"
+    def refusal(self, model: Model, contract: Any, market: Market) -> str | None:
+        covered = "it prices European, Digital and fixed-strike geometric Asian contracts"
+        if lack := lack_of(model, TimeScales, "it expands the Multiscale model"):
+            return lack
+        if lack := lack_of(contract, PathExposure, covered):
+            return lack
+        is_fixed = concrete(contract.has_fixed_strike())
+        return (
+            None if contract.is_linear_in_logs and (is_fixed is None or is_fixed.all()) else covered
+        )
 
-    def run(
-        self, plan: Any, model: Model, contract: Contract, market: Market, key: jax.Array
-    ) -> Run:
-        assert isinstance(model, Multiscale) and isinstance(contract, Option)
-        groups, ahead = model.groups(), exposure_today(contract, market)
-        claim = as_lognormal(contract, market, ahead, groups.sigma**2, 0.0, 0.0)
+    def run(self, plan: Any, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
+        groups, ahead = model.groups(), _exposure_today(contract, market)
+        claim = contract.as_lognormal(market, ahead, groups.sigma**2, 0.0, 0.0)
         variance = groups.sigma**2 * claim.time
         leading, correction = expansion(contract, claim, variance, ahead, groups, self.order)
         price = market.discount(contract.maturity) * (leading + correction)
-        if isinstance(contract, Asian):
-            price *= jnp.where(contract.floating == 0, 1.0, jnp.nan)
+        price *= jnp.where(contract.has_fixed_strike(), 1.0, jnp.nan)
         return Run(jnp.broadcast_to(price, contract.shape(market))[None])
 
     def review(self, estimate: Estimate) -> None:
@@ -75,3 +72,11 @@ class Perturbation(Method):
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+
+def _exposure_today(contract: Any, market: Market) -> Exposure:
+    """The integrals from today, in the shape of the contract."""
+    maturity, inner = jnp.asarray(contract.maturity)[..., None], contract.exposure_knots(market)
+    inner = jnp.where(reached(maturity, inner), inner, maturity)
+    knots = jnp.concatenate([jnp.zeros_like(maturity), inner, maturity], axis=-1)
+    return jax.tree.map(lambda x: x[..., 0], contract.exposure(market, knots))

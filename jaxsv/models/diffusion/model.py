@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import Real
+from jaxsv.capabilities import placeholder
 from jaxsv.dynamics import Dynamics
-from jaxsv.fields import Real
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import ConditionallyLognormal
 from jaxsv.models.diffusion.step import Coefficients, Factors
 from jaxsv.numerics.safe import tiny
 from jaxsv.schemes.base import Scheme
 
+# From a bump of zero, Newton's method is exact to second order after two.
 _NEWTON_STEPS = 4
 # Correlations that are consistent on paper may miss by this much in floating point.
 _ROUNDING = 1e-5
 
 
-class Diffusion(Model):
+class Diffusion(Model, ConditionallyLognormal):
     """A model defined by the equations of any number of volatility factors x₁, …, xₙ:
 
         dS = (r − q)S dt + √variance(x) S dW,    dxᵢ = driftᵢ(x) dt + diffusionᵢ(x) dBᵢ
@@ -47,22 +50,27 @@ class Diffusion(Model):
 
     positive: ClassVar[bool | tuple[bool, ...]] = False
 
+    @placeholder
     def initial(self) -> Any:
         """Today's factors."""
         raise self._undefined("initial")
 
+    @placeholder
     def drift(self, *factors: Any) -> Any:
         """The coefficient of dt in each factor."""
         raise self._undefined("drift")
 
+    @placeholder
     def diffusion(self, *factors: Any) -> Any:
         """The coefficient of each factor's own Brownian motion."""
         raise self._undefined("diffusion")
 
+    @placeholder
     def variance(self, *factors: Any) -> Any:
         """The spot's instantaneous variance."""
         raise self._undefined("variance")
 
+    @placeholder
     def spot_correlation(self, *factors: Any) -> Any:
         """The correlation of the spot's Brownian motion with that of each factor."""
         raise self._undefined("spot_correlation")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.tables import in_precision
 
 # An even grid, in deviations. Unlike Gauss-Hermite nodes it copes with a kink in the function.

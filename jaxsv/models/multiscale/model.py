@@ -1,5 +1,6 @@
 """The multiscale model of Fouque, Papanicolaou, Sircar and Sølna."""
 
+import abc
 import functools
 from collections.abc import Iterator
 from typing import ClassVar, Self
@@ -9,9 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import PerPath, Real
+from jaxsv.capabilities import Capability
 from jaxsv.dynamics import Dynamics
-from jaxsv.fields import Real, parameter
+from jaxsv.fields import parameter
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    LAW,
+    ConditionallyLognormal,
+)
 from jaxsv.models.multiscale.groups import Groups, normal_average, poisson_average
 from jaxsv.models.multiscale.step_law import OfFactors, TwoFactors
 from jaxsv.models.multiscale.steps import euler_dynamics, exact_dynamics
@@ -20,10 +27,29 @@ from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.taylor import Euler
 from jaxsv.surface import Surface
 
+# A short rule, since only guides use it, and any guide leaves a price unbiased.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _FUNCTIONS = ("vol", "premium_f", "premium_s")
 
+# A bump moves σ̄ by a factor of two at most, which this many steps undo to rounding.
+_NEWTON_STEPS = 5
 
-class Multiscale(Model):
+
+class TimeScales(Capability):
+    """A fast and a slow factor, `y` and `z`, in whose time scales a price can be expanded."""
+
+    premises = LAW
+
+    @abc.abstractmethod
+    def groups(self, z: Real = None) -> Groups:
+        """The expansion's parameters at one value of the slow factor, by default today's."""
+
+    @abc.abstractmethod
+    def vol_ratio(self, z: PerPath) -> PerPath:
+        """σ̄(z) over today's σ̄, cheaply enough to be taken at every step of every path."""
+
+
+class Multiscale(Model, ConditionallyLognormal, TimeScales):
     """A volatility f(Y, Z) of a fast factor and a slow one, with independent W⁰, W¹ and W²:
 
         dS = (r − q)S dt + f(Y, Z) S dW⁰
@@ -72,6 +98,8 @@ class Multiscale(Model):
     premium_f: OfFactors | None = eqx.field(static=True, default=None)
     premium_s: OfFactors | None = eqx.field(static=True, default=None)
 
+    # A lognormal volatility leaves the spot no second moment.
+    has_heavy_tails: ClassVar[bool] = True
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Euler,)
 
     def check_structure(self) -> None:
@@ -113,6 +141,17 @@ class Multiscale(Model):
             v3=-fast * self.rho1 * poisson_average(vol, lambda x: vol(x) ** 2),
         )
 
+    def vol_ratio(self, z: jax.Array) -> jax.Array:
+        if (vol := self.vol) is None:
+            return jnp.exp(z - self.z0)
+
+        def level(z: Real) -> jax.Array:
+            rule = zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True)
+            y = self.m_f + jnp.zeros_like(z)
+            return safe_sqrt(sum(weight * vol(y + self.nu_f * x, z) ** 2 for x, weight in rule))
+
+        return safe_divide(level(z), level(self.z0), 1.0) * jnp.ones_like(z)
+
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises the effective volatility σ̄(z0), by moving z0 and m_s together.
 
@@ -128,7 +167,7 @@ class Multiscale(Model):
         def newton(_: int, shift: jax.Array) -> jax.Array:
             return shift - safe_divide(*jax.jvp(excess, (shift,), (jnp.ones_like(shift),)))
 
-        shift = jax.lax.fori_loop(0, 5, newton, jnp.zeros_like(sigma))
+        shift = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.zeros_like(sigma))
         by_y, by_z = (1 - slow) * shift, slow * shift
         return self.with_numbers(
             y0=self.y0 + by_y, m_f=m_f + by_y, z0=z0 + by_z, m_s=self.m_s + by_z
@@ -136,8 +175,9 @@ class Multiscale(Model):
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:
+        """Time scales of weeks and of a year, with σ̄ at the shortest and the longest vol."""
         smiles = surface.at_the_money()
-        rho = float(np.clip(5 * np.median(smiles.skew * np.sqrt(smiles.maturity)), -0.5, 0.5))
+        rho = smiles.correlation(0.5)  # two factors share it, and rho2 is bounded with rho12
         nu = 0.4
         z0, m_s = np.log(smiles.vol[[0, -1]]) - [nu**2 / 2, 3 * nu**2 / 2]
         return cls(0.0, z0, 20.0, 1.0, 0.0, m_s, nu, nu, rho1=rho, rho2=rho, rho12=0.0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.safe import mean_decay, safe_sqrt
 from jaxsv.numerics.tables import in_precision
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real
 from jaxsv.models.multiscale.step_law import (
     Factors,
     StepLaw,
@@ -25,9 +25,6 @@ _rules = [np.polynomial.hermite_e.hermegauss(points) for points in (5, 3)]
 _POINTS = np.reshape(np.meshgrid(_rules[0][0], _rules[1][0], indexing="ij"), (2, -1))
 _POINT_WEIGHTS = np.outer(_rules[0][1], _rules[1][1]).ravel() / (2 * np.pi)
 
-# The least share of the variance that is the spot's own. Without any, gamma would come out as zero.
-_OWN_SHARE = 1e-4
-
 
 def euler_dynamics(terms: TwoFactors, times: jax.Array) -> Dynamics:
     """Euler's step of the factors, with the volatility frozen at the start of each step."""
@@ -44,7 +41,7 @@ def euler_dynamics(terms: TwoFactors, times: jax.Array) -> Dynamics:
         )
         vol = terms.vol_at(*factors)
         variance = vol**2 * dt
-        residual = jnp.maximum(1 - on_fast**2 - on_rest**2, _OWN_SHARE) * variance
+        residual = (1 - on_fast**2 - on_rest**2) * variance
         following = terms.pushed(Factors(*moved), terms.diffusion * dt, factors)
         return following, Step(variance, vol * (on_fast * fast + on_rest * rest), residual)
 
@@ -112,7 +109,7 @@ def _spot_terms(
     mean to take off their product, and adds its square to the variance (Ramer's formula).
     """
     explained = vol**2 * jnp.sum(law.spot_loading**2) + ito**2
-    return vol, ito, explained, jnp.maximum(square * law.dt, explained / (1 - _OWN_SHARE))
+    return vol, ito, explained, jnp.maximum(square * law.dt, explained)
 
 
 def _lognormal_shares(law: StepLaw) -> tuple[jax.Array, ...]:

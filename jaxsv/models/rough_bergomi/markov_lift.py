@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.fields import Real
+from jaxsv.arrays import Real
 from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
 
 # The step h in log λ. The rule's relative error is about 2|Γ(α + 2πi/h)|/Γ(α), here at most 0.4 %,

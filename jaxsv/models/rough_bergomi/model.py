@@ -8,22 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.arrays import Real
 from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.fields import Real, as_count, parameter
+from jaxsv.fields import as_count, correlation, parameter
 from jaxsv.market import Curve
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import (
+    ConditionallyLognormal,
+)
 from jaxsv.models.heston import Heston
 from jaxsv.models.rough_bergomi.markov_lift import Lift
 from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
 from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
+# Enough for the hump of a term structure. Each node costs a fit one more direction.
 _GUESSED_NODES = 6
 # A forward variance read off a surface is at least this share of the mean variance so far.
 _LEAST_SHARE = 0.05
 
 
-class RoughBergomi(Model):
+class RoughBergomi(Model, ConditionallyLognormal):
     """dS = (r − q)S dt + √v S dW and v(t) = ξ₀(t) exp(ηY(t) − η²t^(2H)/2), with d⟨W, B⟩ = ρ dt.
 
     Here Y(t) = √(2H) ∫₀ᵗ (t − s)^(H − 1/2) dB(s), whose variance is t^(2H).
@@ -44,7 +49,7 @@ class RoughBergomi(Model):
     forward_variance: Real | Curve = parameter(0.0)
     eta: Real = parameter(0.0)
     hurst: Real = parameter(0.0, 0.5, strict=True)
-    rho: Real = parameter(-1.0, 1.0)
+    rho: Real = correlation()
 
     curve_fields: ClassVar[tuple[str, ...]] = ("forward_variance",)
 
@@ -138,6 +143,7 @@ class RoughBergomi(Model):
 
     @classmethod
     def guess(cls, surface: Surface) -> Self:
+        """The surface's own forward variances, with an η and an H typical of equity indices."""
         curve = cls.forward_variance_of(surface, _GUESSED_NODES)
         return cls(curve, eta=1.8, hurst=0.15, rho=Heston.guess(surface).rho)
 

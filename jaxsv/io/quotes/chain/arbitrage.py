@@ -1,7 +1,8 @@
 """Quotes that could be traded against their neighbours for a sure profit."""
 
+import math
+
 import numpy as np
-from scipy.special import ndtr
 
 # Every quote is given at least this much room either way, as a share of its vol. With less,
 # rounded or slightly stale mids would be dropped; with more, bad quotes would stay.
@@ -13,13 +14,15 @@ _NEIGHBOURS = 2
 _WINDOW = 2 * _NEIGHBOURS + 1
 # Above the rounding of a price on a forward of 1, and far below any tick.
 _ROUNDING = 1e-12
+# Importing SciPy's takes longer than this does on any chain.
+_erfc = np.vectorize(math.erfc, otypes=[float])
 
 
 def _call(moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
     """Black's call on a forward of 1. In NumPy, since the shapes change with every file."""
     deviation = np.maximum(vol * np.sqrt(maturity), _ROUNDING)
     d1 = deviation / 2 - np.log(moneyness) / deviation
-    return ndtr(d1) - moneyness * ndtr(d1 - deviation)
+    return (_erfc(-d1 / 2**0.5) - moneyness * _erfc((deviation - d1) / 2**0.5)) / 2
 
 
 def violations(

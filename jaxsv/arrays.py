@@ -1,0 +1,37 @@
+"""The shapes of arrays, and whether an array's values are known or traced by JAX."""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, UInt32
+
+# A number, a list or an array goes in; a float array is what a field then holds.
+Real: TypeAlias = Any
+
+Scalar: TypeAlias = Float[Array, ""]
+# The times of a grid, from zero, and something for each step between two of them.
+Times: TypeAlias = Float[Array, " step+1"]
+PerStep: TypeAlias = Float[Array, " step"]
+# Paths are always on the last axis. Axes for contracts, or for assets, go before it.
+PerPath: TypeAlias = Float[Array, "*#batch #path"]
+PerContract: TypeAlias = Float[Array, "*#contract"]
+Replicates: TypeAlias = Float[Array, "replicate *contract"]
+Frequencies: TypeAlias = Complex[Array, "*#frequency"]
+KeyWords: TypeAlias = UInt32[Array | np.ndarray, " word"]
+
+
+def concrete(value: Real) -> np.ndarray | None:
+    """The value as a NumPy array, or None where it is traced."""
+    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy, unless a value is traced. Outside `jit`, JAX would compile each operation it meets."""
+    return jnp if is_traced(trees) else np

@@ -1,0 +1,155 @@
+"""What a contract may offer a method. `jaxsv.capabilities` says when a subclass loses it."""
+
+import abc
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsv.arrays import Frequencies, PerContract, PerPath, Real
+from jaxsv.capabilities import Capability
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.exposure import Exposure
+from jaxsv.market import Market
+
+# The methods that decide what a contract pays.
+PAYOFF: tuple[str, ...] = ("payoff", "fold")
+
+
+class SmoothPayoff(Capability):
+    """Under a `ConditionallyLognormal` model, a path's payoff can be made safe to differentiate."""
+
+    premises = PAYOFF
+    # Whether the fold integrates the spot's own noise out, so that shifting it gains nothing.
+    integrates_own_noise: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def smooth_fold(self, market: Market) -> Fold:
+        """A fold with the mean of `fold` that stays right when differentiated twice."""
+
+
+class LognormalMean(Capability):
+    """An option on the spot at one date, whose mean under a lognormal spot has a formula.
+
+    A `side` is 1 for the call and −1 for the put at the same strike, whatever its own kind.
+    """
+
+    premises = PAYOFF
+    # Scaling spot and strike by c scales the payoff by c to this power.
+    degree: ClassVar[int]
+
+    @staticmethod
+    @abc.abstractmethod
+    def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> PerPath:
+        """The mean payoff of one unit, given the log of the spot's mean and its log's variance."""
+
+    @abc.abstractmethod
+    def from_side(self, mean: PerContract, side: Real, forward: Real) -> PerContract:
+        """The contract's mean payoff, by parity, from that of one unit of either side."""
+
+
+class FourierPayoff(Capability):
+    """An option on the spot at one date, whose payoff has a known Fourier transform.
+
+    With k = log(K/F), and φ the characteristic function of log(S/F), its `share` is
+
+        exp((degree − 1/2)k)/π ∫₀^∞ Re[exp(−iuk) φ(u − i/2) fourier_weight(u)] du
+    """
+
+    premises = PAYOFF
+    degree: ClassVar[int]
+
+    @staticmethod
+    @abc.abstractmethod
+    def fourier_weight(u: Float[Array, "*frequency"]) -> Frequencies: ...
+
+    @abc.abstractmethod
+    def from_share(self, share: PerContract, forward: Real) -> tuple[PerContract, PerContract]:
+        """The mean payoff, and the part of the `share` that is time value."""
+
+
+class BoundaryProblem(Capability):
+    """A payoff at maturity that barriers may knock out or in, with the terms of a `Barrier`."""
+
+    premises = PAYOFF
+    # Whether the payoff is a call's or a put's: never negative, bent at one place only, and with
+    # a `blurred_payoff` that is exact for any variance.
+    is_vanilla: ClassVar[bool]
+
+    @abc.abstractmethod
+    def blurred_payoff(self, log_ratio: PerPath, unit: Real, variance: Real) -> PerPath:
+        """The payoff at unit × exp(log_ratio), which may be averaged over this small variance."""
+
+    @abc.abstractmethod
+    def is_unbounded(self) -> Bool[Array, "*#contract"] | bool:
+        """Whether the payoff may grow with the spot without limit."""
+
+
+class Lognormal(NamedTuple):
+    """A claim seen as an option on a lognormal number, struck at one.
+
+    Attributes:
+        units: How many such options it is.
+        log_forward: The log of the number's mean.
+        time: The variance of its log, for each unit of the spot's variance.
+    """
+
+    units: Real
+    log_forward: Real
+    time: Real
+
+
+class PathExposure(Capability):
+    """An option on something that inherits a known share of each move of the log spot.
+
+    That gives it a Black-Scholes price from any time and state, to expand around or to hedge with.
+    """
+
+    premises = PAYOFF
+
+    if TYPE_CHECKING:
+
+        @property
+        def sign(self) -> Real: ...
+
+        @staticmethod
+        def lognormal_mean(
+            log_forward: Real, strike: Real, variance: Real, side: Real
+        ) -> Array: ...
+
+    @abc.abstractmethod
+    def as_lognormal(
+        self, market: Market, ahead: Exposure, rate: Real, log_spot: Real, total: Real
+    ) -> Lognormal:
+        """The claim from some time on.
+
+        Args:
+            market: Today's market.
+            ahead: The contract's exposure from then on.
+            rate: The spot's variance for each unit of time.
+            log_spot: The log of the spot over today's.
+            total: The total of its `running_average`.
+        """
+
+    def mean_payoff(self, claim: Lognormal, variance: Real) -> PerPath:
+        return claim.units * self.lognormal_mean(claim.log_forward, 1.0, variance, self.sign)
+
+    def exposure(self, market: Market, knots: Float[Array, "*#contract knot"]) -> Exposure:
+        """The integrals of its exposure from each knot but the last. Its dates are among them."""
+        return Exposure.of(self.maturities(), market, knots)  # type: ignore[attr-defined]
+
+    def exposure_knots(self, market: Market) -> Float[Array, " knot"]:
+        """The times before maturity that the integrals from today need."""
+        return jnp.zeros(0)
+
+    def net_exposure(self, market: Market, ahead: Exposure) -> Float[Array, " step"]:
+        """Each step's exposure, less that of a strike that moves with the spot."""
+        return ahead.middle
+
+    @property
+    def is_linear_in_logs(self) -> bool:
+        """Whether what it is written on is a weighted sum of log spots."""
+        return True
+
+    def has_fixed_strike(self) -> Real:
+        return True

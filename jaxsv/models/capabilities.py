@@ -1,0 +1,63 @@
+"""What a model may offer a method. `jaxsv.capabilities` says when a subclass loses it."""
+
+import abc
+from typing import ClassVar
+
+from jaxsv.arrays import Frequencies, PerPath, Real, Scalar, Times
+from jaxsv.capabilities import Capability, lack_of
+from jaxsv.dynamics import Dynamics
+from jaxsv.schemes.base import Scheme
+
+# The methods that decide a model's law: those of any model, and those of a `Diffusion`.
+LAW: tuple[str, ...] = (
+    *("spot_process", "dynamics"),
+    *("initial", "drift", "diffusion", "variance", "spot_correlation", "factor_correlation"),
+)
+
+
+class ConditionallyLognormal(Capability):
+    """The volatility does not read the spot, so given its path the spot is lognormal.
+
+    The mixed methods, the guides and the smoothed payoffs behind simulated greeks all rest on this.
+    """
+
+    premises: ClassVar[tuple[str, ...]] = ("spot_process",)
+
+    @abc.abstractmethod
+    def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
+        """The model on a grid that starts at zero. No scheme means its own default."""
+
+
+class UnweightedPaths(Capability):
+    """Its `dynamics` weight their paths, and it can also draw paths as they really fall."""
+
+    premises = LAW
+
+    @abc.abstractmethod
+    def path_dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
+        """Dynamics whose paths all have a weight of 1."""
+
+
+class CharacteristicFunction(Capability):
+    """The law of the spot at one date has a known Fourier transform."""
+
+    premises = LAW
+
+    @abc.abstractmethod
+    def log_characteristic(self, u: Frequencies, maturity: Real) -> Frequencies:
+        """log E[exp(iu log(spot/forward))], for complex u."""
+
+
+class VarianceTransform(Capability):
+    """The integrated variance has a known Laplace transform, which gives control variates."""
+
+    premises = LAW
+
+    @abc.abstractmethod
+    def variance_laplace(self, rate: PerPath, time: Scalar) -> PerPath:
+        """E exp(−rate ∫v dt), from today to `time`."""
+
+
+def lognormal_refusal(model: object) -> str | None:
+    lack = lack_of(model, ConditionallyLognormal)
+    return lack and f"it needs a spot that is lognormal given the volatility's path, and {lack}"

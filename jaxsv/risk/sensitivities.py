@@ -1,0 +1,128 @@
+"""`greeks`: the derivatives of a method's replicates, and so each with its own standard error."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxsv.arrays import KeyWords, Real
+from jaxsv.contracts.base import Contract
+from jaxsv.estimate import Estimate, pool
+from jaxsv.fields import require_option
+from jaxsv.frozen import Frozen
+from jaxsv.market import Market
+from jaxsv.methods.base import Method, Split
+from jaxsv.methods.packing import Room
+from jaxsv.models.base import Model
+from jaxsv.pricing import checked_valuation
+from jaxsv.programs.transfer import on_device
+from jaxsv.risk.first_order import first_order
+from jaxsv.risk.second_order import of_formula, of_simulation
+
+# The first-order program differentiates in every node of a curve, so few are added for it.
+_ROOMS = {1: Room(nodes=4), 2: Room()}
+
+
+class Greeks(Frozen):
+    """A price and its derivatives, each an `Estimate` in the contract's shape.
+
+    All are per unit: of spot, of vol (1.0 is 100 points), of rate, and per year.
+
+    Attributes:
+        price: The price.
+        delta: ∂/∂spot.
+        vega: The derivative in a parallel rise of the model's volatility.
+        theta: The change as time passes and every date of the contract draws nearer.
+        rho: The derivative in a parallel rise of the interest rate.
+        dividend_rho: The same for the dividend yield.
+        parameters: The derivative in each model parameter, by name. A curve's nodes are on a last
+            axis.
+        curves: The derivative in each node of the market's "rate" and "dividend", where they are
+            curves, on a last axis.
+        gamma: ∂²/∂spot². Like `vanna` and `volga`, it is None for `order=1`.
+        vanna: The derivative of vega in the spot.
+        volga: The derivative of vega in the volatility.
+    """
+
+    price: Estimate
+    delta: Estimate
+    vega: Estimate
+    theta: Estimate
+    rho: Estimate
+    dividend_rho: Estimate
+    parameters: dict[str, Estimate]
+    curves: dict[str, Estimate]
+    gamma: Estimate | None = None
+    vanna: Estimate | None = None
+    volga: Estimate | None = None
+
+    def __repr__(self) -> str:
+        shown = (f"  {name}={value},\n" for name, value in vars(self).items() if value)
+        return f"Greeks(\n{''.join(shown)})"
+
+
+def greeks(
+    model: Model,
+    contract: Contract,
+    market: Market,
+    method: Method | None = None,
+    *,
+    key: jax.Array | None = None,
+    order: int = 2,
+) -> Greeks:
+    """A price with its sensitivities, by automatic differentiation on the same paths.
+
+    Args:
+        model: As for `price`, and so are `contract`, `market`, `method` and `key`.
+        order: 1 leaves out gamma, vanna and volga, which is several times quicker.
+
+    >>> risk = sv.greeks(sv.BlackScholes(0.2), sv.European(100, 1.0), sv.Market(100))
+    >>> print(f"{risk.delta.value:.4f} {risk.gamma.value:.5f} {risk.vega.value:.3f}")
+    0.5398 0.01985 39.695
+    """
+    require_option("order", order, (1, 2))
+    valuation = checked_valuation(model, contract, market, method, key).with_fixed_sizes()
+    split, sizes = valuation.split(_ROOMS[order]), valuation.sizes()
+    compute = _traced_greeks if split.is_whole else _greeks
+    risk = compute(split, valuation.model, valuation.market, valuation.key, order, bool(sizes))
+    risk = risk._with_fields(price=risk.price.with_sizes(**sizes))
+    valuation.method.review(risk.price)
+    return on_device(risk)
+
+
+def _greeks(
+    split: Split, model: Model, market: Market, key: KeyWords, order: int, is_simulated: bool
+) -> Greeks:
+    seconds = {}
+    if order == 1:
+        run, slopes = first_order(split, model, market, key)
+    else:
+        differentiate = of_simulation if is_simulated else of_formula
+        run, slopes, *curvatures = differentiate(split, model, market, key)
+        seconds = dict(zip(("gamma", "vanna", "volga"), curvatures, strict=True))
+
+    pool_each = functools.partial(_pool_each, run.replicates.ndim)
+    pool_sum = functools.partial(_pool_sum, run.replicates.shape)
+    return Greeks(
+        price=run.estimate(),
+        delta=pool(slopes.spot),
+        vega=pool(slopes.vol),
+        theta=pool(-slopes.delay),
+        rho=pool_sum(slopes.rate),
+        dividend_rho=pool_sum(slopes.dividend),
+        parameters={name: pool_each(x) for name, x in slopes.parameters.items()},
+        curves={name: pool_each(getattr(slopes, name)) for name in market.curves()},
+        **seconds,
+    )
+
+
+_traced_greeks = jax.jit(_greeks, static_argnums=(4, 5))
+
+
+def _pool_sum(shape: tuple[int, ...], slopes: Real) -> Estimate:
+    return pool(slopes.reshape(-1, *shape).sum(axis=0))
+
+
+def _pool_each(dimensions: int, slopes: Real) -> Estimate:
+    """With the axes that come before the replicates' moved to the end."""
+    return pool(slopes.transpose(np.roll(range(slopes.ndim), dimensions)))

@@ -1,0 +1,45 @@
+"""Loops whose length is read at run time, so that one program serves every length."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def entry(tree: Any, index: Any) -> Any:
+    """One entry along the first axis of every leaf. An unsigned index needs no wrapping round."""
+    index = jnp.asarray(index).astype(jnp.uint32)
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), tree)
+
+
+def scan_first(
+    count: Any, body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any
+) -> tuple[Any, Any]:
+    """`lax.scan` over the first `count` inputs, with outputs of zero for the others.
+
+    A count of None is all of them. Only then can the loop be differentiated in reverse mode.
+    """
+    if count is None:
+        return lax.scan(body, carry, inputs)
+    body = jax.jit(body)  # traced once, for its shapes and for the loop
+    length = len(jax.tree.leaves(inputs)[0])
+    shapes = jax.eval_shape(lambda: body(carry, entry(inputs, 0))[1])
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+
+    def turn(index: jax.Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, outputs = state
+        carry, output = body(carry, entry(inputs, index))
+
+        def write(rows: jax.Array, row: jax.Array) -> jax.Array:
+            return lax.dynamic_update_index_in_dim(rows, row, index, 0)
+
+        return carry, jax.tree.map(write, outputs, output)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.asarray(count, jnp.uint32), turn, (carry, blank))
+
+
+def map_first(count: Any, function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`lax.map`, as `scan_first` is `lax.scan`."""
+    return scan_first(count, lambda _, x: (None, function(x)), None, inputs)[1]
