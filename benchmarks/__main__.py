@@ -8,28 +8,25 @@ import platform
 from importlib.metadata import version
 
 import jaxsv as sv
-from benchmarks.common import Row, write_section
+from benchmarks.common import Row, duration, ratio, write_section
+from benchmarks.first_calls import first_table, warm_table
 from benchmarks.resources import figures, run
 
 TIMINGS = ("accuracy", "fourier", "calibration", "greeks", "steps", "barriers", "kernels")
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
-        if seconds >= size:
-            return f"{float(f'{seconds / size:.3g}'):,g} {unit}"
-    return f"{seconds / 1e-9:.3g} ns"
+SECTIONS = ("first", "release", *TIMINGS, "resources")
 
 
 def timing_table(rows: list[Row]) -> str:
     lines = ["| Job | jaxsv | Peer | Its time | Peer ÷ jaxsv |", "|---|--:|---|--:|--:|"]
     for job, peer, ours, theirs in rows:
-        ratio = f"{float(f'{theirs / ours:.3g}'):,g}"
-        lines.append(f"| {job} | {duration(ours)} | {peer} | {duration(theirs)} | {ratio} |")
+        cells = (job, duration(ours), peer, duration(theirs), ratio(theirs / ours))
+        lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)
 
 
 def table(name: str) -> str | None:
+    if name in ("first", "release"):
+        return first_table() if name == "first" else warm_table()
     if name == "resources":
         lines = (f"| {what} | {figure} |" for what, figure in figures())
         return "\n".join(["| What | Measured |", "|---|--:|", *lines])
@@ -47,19 +44,19 @@ def machine() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(TIMINGS)} and resources")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(SECTIONS)}")
     parser.add_argument("--dax", help="Sepp's DAX surface of 2002-07-05")
     parser.add_argument("--spx", help="Gatheral's SPX surface of 2023-02-15")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
-        sv.setup()
+        sv.setup(cache=False)
         print(json.dumps(importlib.import_module(f"benchmarks.{arguments.worker}").measure()))
         return
     files = {"JAXSV_DAX_FILE": arguments.dax, "JAXSV_SPX_FILE": arguments.spx}
     os.environ.update({name: path for name, path in files.items() if path})
     write_section("benchmarks.md", "machine", machine())
-    for name in arguments.names or (*TIMINGS, "resources"):
+    for name in arguments.names or SECTIONS:
         if text := table(name):
             write_section("benchmarks.md", name, text)
         print(f"\n{text or f'{name}: skipped without --dax or --spx'}", flush=True)

@@ -66,10 +66,10 @@ def quantlib_best(surface: sv.Surface, start: sv.Heston, best: float) -> tuple[s
 def against_optimistix(name: str, surface: sv.Surface, start: sv.Heston) -> list[Row]:
     """The same residuals and coordinates, under a library's Levenberg-Marquardt in one program."""
     coordinates = Coordinates.of(start, ())
-    quotes = Quotes.of(surface, start, sv.Fourier(), thin=False)
+    quotes = Quotes.of(surface, start, sv.Fourier(), thin=False).traceable(start)
 
     def errors(vector: jax.Array, quotes: Quotes) -> jax.Array:
-        model = coordinates.with_parameters(coordinates.parameters(vector))
+        model = coordinates.with_parameters(coordinates.parameters(vector)[0])
         return quotes.vols(model, np.zeros(2, np.uint32)) - surface.vol
 
     solver = optimistix.LevenbergMarquardt(rtol=1e-3, atol=1e-4)

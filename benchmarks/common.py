@@ -34,6 +34,17 @@ def best_time(job: Callable[[], Any], repeats: int = 3) -> float:
     return min([timed(job)[1] for _ in range(repeats + 1)][1:])
 
 
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            return f"{float(f'{seconds / size:.3g}'):,g} {unit}"
+    return f"{seconds / 1e-9:.3g} ns"
+
+
+def ratio(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
 def write_section(page: str, name: str, text: str) -> None:
     """Replace what stands between <!-- name --> and <!-- /name --> on a page of the docs."""
     path, opening, closing = DOCS / page, f"<!-- {name} -->", f"<!-- /{name} -->"

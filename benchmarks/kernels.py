@@ -12,7 +12,7 @@ from benchmarks.common import Row, best_time
 from jaxsv.formulas.lognormal import normal_cdf
 from jaxsv.numerics.complex import complex_exp, complex_log1p, complex_sqrt
 from jaxsv.numerics.elementary import fast_log
-from jaxsv.programs.jit import tuned_jit
+from jaxsv.programs.jit import program
 from jaxsv.random.counter import Stream, mix
 
 SIZE = 2**17
@@ -43,5 +43,5 @@ def measure() -> list[Row]:
         (job, peer, each(jax.jit(ours), data), each(jax.jit(theirs), data))
         for job, peer, ours, theirs, data in pairs
     ]
-    widths = (each(jit(normal_cdf), x) for jit in (tuned_jit, jax.jit))
+    widths = (each(jit(normal_cdf), x) for jit in (program, jax.jit))
     return [*rows, ("Normal distribution, widest vectors", "XLA's default width", *widths)]

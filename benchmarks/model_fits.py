@@ -36,7 +36,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("spx", type=Path, help="Gatheral's SPX quotes of 15 February 2023")
     parser.add_argument("dax", type=Path, help="Sepp's DAX surface of 5 July 2002")
-    sv.setup()
+    sv.setup(cache=False)
     jax.config.update("jax_enable_compilation_cache", False)
     surfaces = read_surfaces(**vars(parser.parse_args()))
     lines: list[str] = []

@@ -4,26 +4,25 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.common import Figure, timed
+from benchmarks.common import Figure
 
 PRELUDE = """
 import resource, statistics, jax, jaxsv as sv
 from benchmarks.common import CASES, best_time, timed
-sv.setup()
+from benchmarks.jobs import GRID, spx
+sv.setup(cache=False)
 model, call, market = CASES["index"]
 def price(method, contract=call): return sv.price(model, contract, market, method)
 def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 """
 FIRST_CALLS = {
-    "`price` by `Fourier`": "price(sv.Fourier())",
+    "`price` of 500 options by `Fourier`": "price(sv.Fourier(), GRID)",
     "`price` by `Mixed`": "price(sv.Mixed())",
     "`price` by `MonteCarlo`": "price(sv.MonteCarlo())",
     "`price` by `Mixed(tolerance=1e-3)`": "price(sv.Mixed(tolerance=1e-3))",
     "`price` of a barrier by `MixedPDE`": "price(sv.MixedPDE(), sv.Barrier(100, 1, lower=80))",
-    "`greeks` by `Fourier`": "sv.greeks(model, call, market)",
     "`greeks` by `Mixed`": "sv.greeks(model, call, market, sv.Mixed())",
 }
 LARGE_RUNS = {
@@ -72,6 +71,12 @@ def second_core() -> list[Figure]:
 
 def figures() -> list[Figure]:
     results = [(f"First call of {x}, one core", first_call(job)) for x, job in FIRST_CALLS.items()]
+    if "JAXSV_SPX_FILE" in os.environ:
+        for method in ("Fourier", "Mixed"):
+            job = f"sv.calibrate(sv.Heston, spx(), sv.{method}())"
+            results.append(
+                (f"First call of `calibrate` by `{method}`, SPX, one core", first_call(job))
+            )
     results += second_core()
     asian = "best_time(lambda: price(sv.MonteCarlo({}), sv.Asian(100, 1)))"
     base, paths, steps = (
@@ -86,13 +91,4 @@ def figures() -> list[Figure]:
     for name, job in LARGE_RUNS.items():
         megabytes = evaluate(f"(timed(lambda: {job}), peak())[1]", 2)
         results.append((f"Peak memory of the process, 10⁸ paths, {name}", f"{megabytes:.0f} MB"))
-    if path := os.environ.get("JAXSV_DAX_FILE"):
-        command = ["-m", "jaxsv", "calibrate", path, "--spot", "4468.17", "--method", "mixed"]
-        command += ["--weights", "equal", "--min-days", "0"]
-        with tempfile.TemporaryDirectory() as cache:
-            for state in ("cold", "warm"):
-                _, seconds = timed(lambda: run(command, 2, JAX_COMPILATION_CACHE_DIR=cache))
-                results.append(
-                    (f"`jaxsv calibrate` on DAX, {state} cache, two cores", f"{seconds:.1f} s")
-                )
     return results
