@@ -81,13 +81,13 @@ def first_table() -> str:
         cells = (job, *map(duration, ours), peer, ", ".join(map(duration, theirs)), ratios)
         lines.append(f"| {' | '.join(cells)} |")
 
-    with last_release() as release:
+    with last_release() as release, tempfile.TemporaryDirectory() as unused:
         if "JAXSV_SPX_FILE" in os.environ:
-            peer = seconds("quantlib_fits", str(ROOT), release)
+            peer = seconds("quantlib_fits", str(ROOT), unused)
             job = "Heston by `Fourier` on twelve SPX surfaces"
             add(job, empty_then_filled("twelve_fits"), "QuantLib, 24 nodes", (peer,))
         for name, job in FIRST_CALLS.items():
-            peer = seconds(name, release, release)
+            peer = seconds(name, release, unused)
             add(job, empty_then_filled(name), "The last release", (peer,))
         if "JAXSV_DAX_FILE" in os.environ:
             ours, theirs = command_line(str(ROOT)), command_line(release)
