@@ -224,7 +224,7 @@ def test_greeks_are_the_same_directly_under_jit_and_to_first_order(method):
         return sv.greeks(model, options(3, 2, KINDS[:3]), curved(3), method, order=order)
 
     direct = greeks(HESTON)
-    # A simulation's volga is a narrow difference, which keeps about six figures.
+    # A simulation's volga is a narrow difference, which keeps about five figures.
     assert_same(direct, jax.jit(greeks)(HESTON), 1e-9 if direct.price.paths is None else 1e-4)
     assert_same(direct._with_fields(gamma=None, vanna=None, volga=None), greeks(HESTON, 1), 1e-8)
 

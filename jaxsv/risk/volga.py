@@ -28,8 +28,8 @@ _LOG_BUMPS = 0.2 * np.arange(-3.0, 4.0)
 # Enough for a mean variance, which only sets the size of those bumps.
 _COARSE_STEPS = 8
 # The bumps of the vol that balance rounding against truncation in a difference of vegas. One-sided
-# it is good to seven figures, far beyond a simulation's noise, and saves a run.
-_ONE_SIDED_BUMP, _CENTRAL_BUMP = 1e-8, {"float64": 1e-6, "float32": 2e-3}
+# it is good to about five figures, far beyond a simulation's noise, and saves a run.
+_ONE_SIDED_BUMP, _CENTRAL_BUMP = 1e-7, {"float64": 1e-6, "float32": 2e-3}
 
 
 def volga(split: Split, model: Model, key: KeyWords, price: Real, pathwise: Real) -> Estimate:
@@ -67,11 +67,11 @@ def _from_prices(split: Split, model: Model, key: KeyWords, middle: Real) -> Est
     prices = xp.concatenate([others[:half], middle[None], others[half:]])
 
     def difference(part: slice) -> Estimate:
-        with np.errstate(all="ignore"):  # at a vol of zero it is NaN, and is not chosen
-            return pool(xp.tensordot(_weights(_LOG_BUMPS[part]), prices[part], 1) / vol**2)
+        return pool(xp.tensordot(_weights(_LOG_BUMPS[part]), prices[part], 1) / vol**2)
 
-    seven, five = difference(slice(None)), difference(slice(1, -1))
-    return Estimate(seven.value, xp.hypot(seven.stderr, seven.value - five.value))
+    with np.errstate(all="ignore"):  # at a vol of zero it is NaN, and is not chosen
+        seven, five = difference(slice(None)), difference(slice(1, -1))
+        return Estimate(seven.value, xp.hypot(seven.stderr, seven.value - five.value))
 
 
 def _each(split: Split, function: Callable[[Any], Real], inputs: Any) -> Real:
