@@ -75,10 +75,11 @@ class Method(Checked):
 
     def split(self, model: Model, contract: Contract, market: Market, room: Room) -> "Split":
         """The work for known values, in pieces whose shapes many other contracts share."""
-        size = padded_size(math.prod(contract.shape(market)), _LEAST_LIST, growth=8)
-        packed = as_given(contract, market)
         if is_built_in(contract):
+            size = padded_size(math.prod(contract.shape(market)), _LEAST_LIST, growth=8)
             packed = in_a_list(*as_data(contract, market, room), size, keep_numbers=False)
+        else:
+            packed = as_given(contract, market)
         plan = self.plan(model, packed.contract, packed.market)
         return Split([Piece(self, plan, packed.contract, packed.market)], packed.place)
 
