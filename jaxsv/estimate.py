@@ -9,16 +9,17 @@ import numpy as np
 from jaxsv.arrays import Real, namespace
 from jaxsv.frozen import Frozen
 from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.programs.transfer import on_device
 
 
 class Estimate(Frozen):
-    """A value and its standard error, both in the shape of the contract.
+    """A value and its errors, all in the shape of the contract.
 
     Attributes:
         value: The estimate.
-        stderr: Its sampling error; zero for a method that draws nothing. It leaves out the bias
-            of the time steps.
-        bias: The estimated size of that bias, when the method was given a `tolerance`.
+        stderr: Its sampling error; zero for a method that draws nothing.
+        bias: The estimated size of the error of the time steps, the mesh or the expansion. It is
+            zero for an exact method, and None where it is unknown because you chose the steps.
         effective_paths: The effective sample size, under importance sampling.
         paths: The number of paths simulated, or None.
         steps: The number of time steps asked for or chosen, or None.
@@ -31,11 +32,22 @@ class Estimate(Frozen):
     paths: int | None = eqx.field(static=True, default=None)
     steps: int | None = eqx.field(static=True, default=None)
 
+    @property
+    def error(self) -> jax.Array:
+        """`stderr` and `bias` combined, as the root of their squares: the figure to quote."""
+        if self.bias is None:
+            return self.stderr
+        if namespace(self) is np:
+            return on_device(np.hypot(np.asarray(self.stderr), np.asarray(self.bias)))
+        return safe_sqrt(self.stderr**2 + self.bias**2)
+
     def with_sizes(self, paths: int | None = None, steps: int | None = None) -> Self:
         return self._with_fields(paths=paths, steps=steps)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in vars(self).items() if value is not None)
+        fields = vars(self) | {"bias": "unknown" if self.bias is None else self.bias}
+        fields = {"value": self.value, "error": self.error} | fields
+        shown = (f"{name}={value}" for name, value in fields.items() if value is not None)
         return f"Estimate({', '.join(shown)})"
 
 
