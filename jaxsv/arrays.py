@@ -35,3 +35,13 @@ def is_traced(tree: Any) -> bool:
 def namespace(*trees: Any) -> ModuleType:
     """NumPy, unless a value is traced. Outside `jit`, JAX would compile each operation it meets."""
     return jnp if is_traced(trees) else np
+
+
+def held(tree: Any) -> Any:
+    """The values without their derivatives. Those that are not traced come as NumPy's."""
+
+    def hold(leaf: Real) -> Real:
+        leaf = jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+
+    return jax.tree.map(hold, tree)

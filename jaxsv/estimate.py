@@ -41,6 +41,9 @@ class Estimate(Frozen):
             return on_device(np.hypot(np.asarray(self.stderr), np.asarray(self.bias)))
         return safe_sqrt(self.stderr**2 + self.bias**2)
 
+    def with_bias(self, bias: Real) -> Self:
+        return self._with_fields(bias=bias)
+
     def with_sizes(self, paths: int | None = None, steps: int | None = None) -> Self:
         return self._with_fields(paths=paths, steps=steps)
 

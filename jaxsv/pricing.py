@@ -1,12 +1,12 @@
 """`price`: check the inputs, choose a method, and run it compiled."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxsv.arrays import KeyWords, is_traced
+from jaxsv.arrays import KeyWords, Real, concrete, held, is_traced
 from jaxsv.capabilities import has
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.capabilities import SmoothPayoff
@@ -27,6 +27,11 @@ from jaxsv.runtime import warn_if_float32
 
 _WITHOUT_SPOT_PATHS = (ClosedForm(), Fourier(), Mixed())
 
+# An estimate, or a pytree of them.
+Result = TypeVar("Result")
+# From the work, the model, the market and the key to a result and its run's `missed_forward`.
+Compute = Callable[[Split, Model, Market, KeyWords], tuple[Result, Real]]
+
 
 class Valuation(NamedTuple):
     """The arguments of `price`, known to be sound and to fit together."""
@@ -43,6 +48,25 @@ class Valuation(NamedTuple):
     def sizes(self) -> dict[str, Any]:
         return self.method.sizes(self.model, self.contract, self.market)
 
+    def evaluate(self, compute: Compute[Result], room: Room, *, bias: bool = True) -> Result:
+        """What `compute` makes of the work, with a bias in each estimate where one shows."""
+        split, inputs = self.split(room), (self.model, self.market, self.key)
+        result, missed_forward = compute(split, *inputs)
+        _warn_of(missed_forward)
+        if self.method.is_exact:
+            return _map_estimates(lambda estimate: estimate.with_bias(estimate.stderr), result)
+        comparison = bias and self.method.comparison(split, self.model, self.contract, self.market)
+        if not comparison:
+            return result
+        # No derivative passes through a bias, so the second run costs a gradient just one price.
+        hold = held if split.is_whole else lambda tree: tree
+        other, _ = compute(
+            comparison.split._replace(pieces=hold(comparison.split.pieces)), *hold(inputs)
+        )
+        return _map_estimates(
+            lambda own, other: own.with_bias(comparison.bias(hold(own), other)), result, other
+        )
+
     def with_fixed_sizes(self) -> "Valuation":
         """With the paths and steps that meet the method's tolerance, if it has one."""
         if not has_tolerance(self.method):
@@ -58,7 +82,7 @@ def price(
     *,
     key: jax.Array | None = None,
 ) -> Estimate:
-    """The value today of a contract, with its standard error.
+    """The value today of a contract, with its sampling error and its bias.
 
     The call can be compiled, mapped and differentiated by JAX in the model, the contract and the
     market. Invalid input raises a ValueError, or gives NaN where it is traced.
@@ -79,27 +103,43 @@ def price(
     """
     valuation = checked_valuation(model, contract, market, method, key)
     if not has_tolerance(valuation.method):
-        estimate = _estimate(valuation)
+        estimate = valuation.evaluate(_estimate, Room()).with_sizes(**valuation.sizes())
     else:
         estimate = to_tolerance(*valuation)
         if is_traced(valuation):
-            again = _estimate(valuation._replace(method=sized_as(valuation.method, estimate)))
-            estimate = replace(again, bias=estimate.bias)
+            sized = valuation._replace(method=sized_as(valuation.method, estimate))
+            again = sized.evaluate(_estimate, Room(), bias=False)
+            estimate = again.with_bias(estimate.bias).with_sizes(**sized.sizes())
     valuation.method.review(estimate)
     return on_device(estimate)
 
 
-def _estimate(valuation: Valuation) -> Estimate:
-    split = valuation.split(Room())
-    pooled = _traced_estimate if split.is_whole else _pooled_estimate
-    return pooled(split, valuation.model, valuation.key).with_sizes(**valuation.sizes())
+def _estimate(split: Split, model: Model, market: Market, key: KeyWords) -> tuple[Estimate, Real]:
+    return (_traced_estimate if split.is_whole else _pooled_estimate)(split, model, key)
 
 
-def _pooled_estimate(split: Split, model: Model, key: KeyWords) -> Estimate:
-    return split.run(model, key).estimate()
+def _pooled_estimate(split: Split, model: Model, key: KeyWords) -> tuple[Estimate, Real]:
+    run = split.run(model, key)
+    return run.estimate(), run.missed_forward
 
 
 _traced_estimate = jax.jit(_pooled_estimate)
+
+
+def _map_estimates(function: Callable[..., Estimate], *results: Result) -> Result:
+    return jax.tree.map(function, *results, is_leaf=lambda part: isinstance(part, Estimate))
+
+
+def _warn_of(missed_forward: Real | None) -> None:
+    missed = None if missed_forward is None else concrete(held(missed_forward))
+    if missed is not None and missed.max() > 0:
+        warnings.warn(
+            f"the simulated forward is {missed.max():.1%} below its known mean: paths too rare to "
+            "be drawn carry part of the price, which is too low, and its error has been widened. "
+            "Price the bounded side and use parity, cap the payoff, or for a barrier use MixedPDE.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def checked_valuation(

@@ -1,5 +1,7 @@
 """Risk in market terms: the sensitivity of a price to each quoted vol."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -8,7 +10,7 @@ from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.fit import Fit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
-from jaxsv.methods.base import Method, Piece
+from jaxsv.methods.base import Method, Piece, Split
 from jaxsv.methods.packing import Room
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.pricing import checked_valuation
@@ -26,7 +28,7 @@ def quote_risk(
     """The derivative of a price in each quoted vol, were the model refitted to the moved quote.
 
     At the optimum x the loss has a gradient of zero, so dx/dσ = −H⁻¹ ∂²L/∂x∂σ, with H its whole
-    Hessian. Nothing is refitted. The standard error counts the noise of `method` alone.
+    Hessian. Nothing is refitted. The errors count the noise and the bias of `method` alone.
 
     Args:
         fit: A converged fit. The contract is priced in the market of its surface.
@@ -47,10 +49,13 @@ def quote_risk(
     valuation = checked_valuation(fit.model, contract, fit.surface.market, method, key)
     coordinates = fit._objective.coordinates
     parameters, stretch = coordinates.parameters(fit._vector)
-    split = valuation.with_fixed_sizes().split(Room())
-    slopes = split.map(_slopes, coordinates, parameters, valuation.key)
-    by_quote = namespace(slopes).tensordot(slopes, stretch[:, None] * _response(fit), (0, 0))
-    return on_device(pool(by_quote))
+    response = stretch[:, None] * _response(fit)
+
+    def compute(split: Split, *_: Any) -> tuple[Estimate, None]:
+        slopes = split.map(_slopes, coordinates, parameters, valuation.key)
+        return pool(namespace(slopes).tensordot(slopes, response, (0, 0))), None
+
+    return on_device(valuation.with_fixed_sizes().evaluate(compute, Room()))
 
 
 def _response(fit: Fit) -> np.ndarray:

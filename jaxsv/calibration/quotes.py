@@ -15,6 +15,7 @@ from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Piece, Split
 from jaxsv.methods.packing import Room
+from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.programs.jit import program
 from jaxsv.surface import Surface
@@ -64,6 +65,8 @@ class Quotes:
         priced, interpolation = _thin(strike, maturity) if thin else (slice(None), None)
         moneyness = strike / np.asarray(surface.forward)
         puts = European(moneyness[priced], maturity[priced], "put")
+        if isinstance(method, PathMethod):  # the steps must stay as they are while the model moves
+            method = method.with_steps(method.least_steps(model, puts))
         return cls(method, puts, method.split(model, puts, Market(1.0), room), interpolation)
 
     def traceable(self, model: Model) -> "Quotes":

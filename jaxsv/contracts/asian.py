@@ -5,11 +5,12 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsv.arrays import Real
 from jaxsv.contracts.average import AverageOption
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import Lognormal, SmoothPayoff
+from jaxsv.contracts.capabilities import Lognormal, PutCallParity, SmoothPayoff
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.formulas.lognormal import lognormal_option
@@ -26,6 +27,10 @@ _GAUSS_POINTS = (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
 # Keeps the average and the floating strike from cancelling exactly in the smoothing's direction.
 # Any direction gives the same mean.
 _TILT = 1.01
+# An average smooths over its fixings, so however many they are it needs the steps of this many.
+_PERIODS = 4
+# For the mean forward: exact to rounding under flat rates, and to about 1e-6 under a curve.
+_LEGENDRE = np.polynomial.legendre.leggauss(64)
 
 
 class Running(NamedTuple):
@@ -59,7 +64,7 @@ class _Response(NamedTuple):
     log_spot: Real = 0.0
 
 
-class Asian(AverageOption, SmoothPayoff):
+class Asian(AverageOption, SmoothPayoff, PutCallParity):
     """Pays (A − floating × S − strike)⁺ at maturity, for an average A and the spot S then.
 
     A put pays (strike + floating × S − A)⁺. So `strike=0, floating=1, kind="put"` is the
@@ -89,6 +94,26 @@ class Asian(AverageOption, SmoothPayoff):
     def geometric(self) -> Self:
         """The geometric Asian on the same terms."""
         return self._with_fields(average="geometric")
+
+    def periods(self) -> int:
+        return _PERIODS
+
+    def grows_with_spot(self) -> Real:
+        return (self.sign > 0) | (self.floating > 0)
+
+    def has_bounded_put(self) -> Real:
+        return (self.floating == 0) & (self.average == "arithmetic")
+
+    def call_less_put(self, market: Market) -> jax.Array:
+        if self.fixings is None:
+            dates, shares = per_path(self.maturity) * (1 + _LEGENDRE[0]) / 2, _LEGENDRE[1] / 2
+        else:
+            dates, shares = self.fixings, self.shares()
+        future = market.spot * jnp.sum(shares * jnp.exp(market.carry(dates)), axis=-1)
+        weight, past = self.future_weight(), 0.0 if self.past_average is None else self.past_average
+        return market.discount(self.maturity) * (
+            weight * future + (1 - weight) * past - self.strike
+        )
 
     def fold(self, market: Market) -> Fold:
         def update(state: Running, move: Move) -> Running:

@@ -23,6 +23,9 @@ from jaxsv.times import is_today, reached
 from jaxsv.transforms.fusion import computed_once
 from jaxsv.transforms.loops import entry
 
+# A barrier that is always watched needs the steps of a payoff with about this many dates.
+_CONTINUOUS_PERIODS = 64
+
 
 class _Survival(NamedTuple):
     """Where a path stands, the chance that it has touched no barrier, and the discounted rest."""
@@ -71,6 +74,12 @@ class WithBarriers(WithFixings):
     @property
     def _has_barrier(self) -> bool:
         return self.numbers("lower") is not None or self.numbers("upper") is not None
+
+    def watches_continuously(self) -> bool:
+        return self._has_barrier and self.observations() is None
+
+    def periods(self) -> int:
+        return _CONTINUOUS_PERIODS if self.watches_continuously() else super().periods()
 
     def as_data(self, dates: int) -> Self:
         """A rebate of zero becomes None. Most barriers have none, which shortens a program."""
@@ -127,6 +136,9 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
 
     def is_unbounded(self) -> Real:
         return self.sign > 0
+
+    def grows_with_spot(self) -> Real:
+        return super().grows_with_spot() & (self.upper is None or self.knock == "in")
 
     @follows("payoff")
     def fold(self, market: Market) -> Fold:

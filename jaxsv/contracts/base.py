@@ -95,6 +95,19 @@ class Contract(Checked, PayoffOnPaths):
         """The dates besides the maturity that the grid must hold."""
         return None
 
+    def periods(self) -> int:
+        """Into how many parts the payoff cuts its life, each of which the steps must resolve."""
+        dates = self.observations()
+        return 1 if dates is None else max(len(dates), 1)
+
+    def watches_continuously(self) -> bool:
+        """Whether it can end at any instant, the first included. Steps then start short."""
+        return False
+
+    def grows_with_spot(self) -> Real:
+        """Whether the payoff may be in proportion to a very high spot."""
+        return True
+
     def delayed(self, delay: Scalar) -> Self:
         """The contract with all its dates `delay` later: the direction opposite to theta."""
         return self.with_numbers(maturity=self.maturities() + delay)

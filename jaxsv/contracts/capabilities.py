@@ -1,7 +1,7 @@
 """What a contract may offer a method. `jaxsv.capabilities` says when a subclass loses it."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -46,6 +46,27 @@ class LognormalMean(Capability):
     @abc.abstractmethod
     def from_side(self, mean: PerContract, side: Real, forward: Real) -> PerContract:
         """The contract's mean payoff, by parity, from that of one unit of either side."""
+
+
+class PutCallParity(Capability):
+    """Its call and its put differ by a claim whose value no model changes."""
+
+    premises = PAYOFF
+
+    if TYPE_CHECKING:
+
+        @property
+        def sign(self) -> Real: ...
+
+        def with_signs(self, signs: Real) -> Any: ...
+
+    @abc.abstractmethod
+    def call_less_put(self, market: Market) -> PerContract:
+        """That value today, wherever the put is bounded."""
+
+    @abc.abstractmethod
+    def has_bounded_put(self) -> Real:
+        """Whether the put's payoff has a limit, and `call_less_put` holds."""
 
 
 class FourierPayoff(Capability):

@@ -24,6 +24,10 @@ from jaxsv.process import Move, per_path
 from jaxsv.times import is_today, reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
 
+# Two spots that lie beyond any strike, and the factor by which a payoff must rise between them to
+# count as growing with the spot: that of its root.
+_STEEP_RISES, _GROWS = np.array([1e8, 1e12]), 100.0
+
 
 class _Scored(NamedTuple):
     """A path whose spots stand still under differentiation, while their density moves.
@@ -99,6 +103,13 @@ class PathPayoff(WithFunction, SmoothPayoff):
 
     def delayed(self, delay: jax.Array) -> Self:
         return self.with_numbers(dates=self.dates + delay)
+
+    def grows_with_spot(self) -> Real:
+        """Tried on two paths that rise steadily, one much further than the other."""
+        rises = _STEEP_RISES[:, None] ** (self.dates / self.maturity)
+        parameters = jax.lax.stop_gradient(self.parameters)
+        near, far = jnp.moveaxis(abs(self._present_value(rises, parameters, Market(1.0))), -1, 0)
+        return far > _GROWS * near
 
     def fold(self, market: Market) -> Fold:
         def update(record: Real, move: Move) -> jax.Array:

@@ -16,6 +16,7 @@ from jaxsv.contracts.capabilities import (
     Lognormal,
     LognormalMean,
     PathExposure,
+    PutCallParity,
     SmoothPayoff,
 )
 from jaxsv.contracts.exposure import Exposure
@@ -60,8 +61,15 @@ class Option(Contract):
     def map_terms(self, function: Callable[[Real], Real]) -> Self:
         return super().map_terms(function)._with_fields(kind=jax.tree.map(function, self.kind))
 
+    def with_signs(self, signs: Real) -> Self:
+        """A call for each 1 and a put for each −1, unchecked."""
+        return self._with_fields(kind=Kinds(signs))
+
+    def grows_with_spot(self) -> Real:
+        return self.sign > 0
+
     def as_data(self, dates: int) -> Self:
-        return super().as_data(dates)._with_fields(kind=Kinds(np.asarray(self._signs)))
+        return super().as_data(dates).with_signs(np.asarray(self._signs))
 
 
 class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):
@@ -106,7 +114,7 @@ class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):
         return Lognormal(units, log_spot + ahead.carry - log_strike, ahead.first)
 
 
-class European(Vanilla):
+class European(Vanilla, PutCallParity):
     """Pays (S − K)⁺ for a call, or (K − S)⁺ for a put, at maturity.
 
     Attributes:
@@ -133,6 +141,12 @@ class European(Vanilla):
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
         return lognormal_option(log_forward, strike, variance, side)
+
+    def call_less_put(self, market: Market) -> jax.Array:
+        return market.discount(self.maturity) * (market.forward(self.maturity) - self.strike)
+
+    def has_bounded_put(self) -> bool:
+        return True
 
     def from_side(self, mean: jax.Array, side: Real, forward: Real) -> jax.Array:
         return mean + jnp.where(side == self.sign, 0.0, self.sign * (forward - self.strike))
@@ -168,6 +182,9 @@ class Digital(Vanilla):
 
     def payoff(self, spot: jax.Array) -> jax.Array:
         return self.cash * ((spot > self.strike) == (self.sign > 0))
+
+    def grows_with_spot(self) -> bool:
+        return False
 
     def price_scale(self, market: Market) -> jax.Array:
         return abs(self.cash)

@@ -33,10 +33,13 @@ class Run(NamedTuple):
         replicates: Independent estimates of the price along the first axis; just one for a method
             that draws nothing. Their derivatives are replicates of the greeks.
         effective_paths: The effective sample size, where paths carry weights.
+        missed_forward: The share of the forward that the paths failed to reach, where that widens
+            the error by much, and otherwise zero.
     """
 
     replicates: Replicates
     effective_paths: PerContract | None = None
+    missed_forward: PerContract | None = None
 
     def estimate(self) -> Estimate:
         return pool(self.replicates, self.effective_paths)
@@ -47,6 +50,8 @@ class Method(Checked):
 
     # Whether derivatives come from another estimator than the price does.
     smooths_payoff: ClassVar[bool] = False
+    # Whether it has no bias beyond rounding.
+    is_exact: ClassVar[bool] = False
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
@@ -69,7 +74,7 @@ class Method(Checked):
         """The run whose own derivatives are those of `run`."""
         return self.run(plan, model, contract, market, key)
 
-    def sizes(self, model: Model, contract: Contract, market: Market) -> dict[str, int]:
+    def sizes(self, model: Model, contract: Contract, market: Market) -> dict[str, Any]:
         """The `paths` and `steps` that it takes, if it simulates."""
         return {}
 
@@ -82,6 +87,12 @@ class Method(Checked):
             packed = as_given(contract, market)
         plan = self.plan(model, packed.contract, packed.market)
         return Split([Piece(self, plan, packed.contract, packed.market)], packed.place)
+
+    def comparison(
+        self, split: "Split", model: Model, contract: Contract, market: Market
+    ) -> "Comparison | None":
+        """What shows the bias of the method's own split, or None if nothing does."""
+        return None
 
     def review(self, estimate: Estimate) -> None:
         """Check a finished estimate, on the host. It may be traced, and then unreadable."""
@@ -121,14 +132,14 @@ class Piece:
     def run(self, model: Model, key: KeyWords, *, smooth: bool = False) -> Run:
         """The run, with one last axis for all contracts. Invalid input makes all of it NaN."""
         function = self.method.smooth_run if smooth else self.method.run
-        replicates, effective = function(self.plan, model, self.contract, self.market, key)
+        replicates, *others = function(self.plan, model, self.contract, self.market, key)
         if self.unchecked:
             valid = model.valid() & self.contract.valid() & self.market.valid()
             replicates *= jnp.where(valid, 1.0, jnp.nan)
         shape = self.contract.shape(self.market)
         return Run(
             jnp.broadcast_to(replicates, (len(replicates), *shape)).reshape(len(replicates), -1),
-            None if effective is None else jnp.broadcast_to(effective, shape).ravel(),
+            *jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), others),
         )
 
 
@@ -181,6 +192,21 @@ class Split(NamedTuple):
 
     def run(self, model: Model, key: KeyWords) -> Run:
         return self.map(_price, model, key)
+
+
+class Comparison(NamedTuple):
+    """A second valuation, from which the bias of a price and of each of its derivatives follows.
+
+    Attributes:
+        split: The work.
+        share: The part of its difference from the first that is the first one's bias.
+    """
+
+    split: Split
+    share: Real
+
+    def bias(self, own: Estimate, other: Estimate) -> Real:
+        return self.share * abs(own.value - other.value)
 
 
 @program(label="a price")

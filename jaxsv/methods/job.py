@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxsv.arrays import Real, Times
@@ -31,6 +32,7 @@ class Plan:
     Attributes:
         grid: The time grid.
         layout: How paths are split into chunks and replicates.
+        heavy_from: The maturity beyond which the right tail of what is simulated is heavy.
         options: What else the method worked out on the host.
         paths: Which chunks to run, or None for those of the layout.
         rows: How many of the contract's rows are not padding, or None.
@@ -39,6 +41,7 @@ class Plan:
 
     grid: Grid
     layout: Layout = field(metadata={"static": True})
+    heavy_from: Real
     options: PyTree = None
     paths: PathRange | None = None
     rows: Real = None
@@ -61,6 +64,10 @@ class Job(NamedTuple):
 
     def times(self) -> Times:
         return self.plan.grid.times(*grid_dates(self.model, self.contract, self.market))
+
+    def has_heavy_tail(self) -> jax.Array:
+        """For each maturity."""
+        return jnp.asarray(self.contract.maturities() > self.plan.heavy_from)
 
     def average(self, sample: Callable[[Chunk], PyTree]) -> PyTree:
         """The mean over all paths of a pytree of means that `sample` takes over one chunk."""

@@ -1,6 +1,7 @@
 """What the methods that simulate have in common."""
 
 import abc
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -8,19 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsv.arrays import KeyWords
+from jaxsv.arrays import KeyWords, Real, namespace
 from jaxsv.contracts.base import Contract
 from jaxsv.fields import POSITIVE, as_real, choice, count
 from jaxsv.market import Market
-from jaxsv.methods.base import Method, Piece, Run, Split
+from jaxsv.methods.base import Comparison, Method, Piece, Run, Split
 from jaxsv.methods.job import Job, Plan, grid_dates
 from jaxsv.methods.own_maturities import with_own_maturities
 from jaxsv.methods.packing import Packed, Room
 from jaxsv.models.base import Model
+from jaxsv.models.pace import Pace
 from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.chunks import Layout, PathRange, chunk_paths
 from jaxsv.simulation.grid import Capacity, model_dates, plan_grid
+from jaxsv.simulation.spacing import MOST_STEPS, Spacing, pace_of
 
 MAX_PATHS = 2**32  # a path's number is one 32-bit word
 
@@ -54,10 +57,38 @@ class PathMethod(Method):
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         return model.simulation_refusal(self.scheme)
 
-    def step_count(self, model: Model, contract: Contract) -> int:
-        """The steps asked for, or the model's default."""
+    def least_steps(self, model: Model, contract: Contract) -> int:
+        """The steps asked for, or the fewest that the method takes unasked."""
         default = max(model.default_steps, contract.min_default_steps)
         return self.steps or for_maturities(default, contract)
+
+    def most_steps(self, contract: Contract) -> int:
+        """The most that it takes unasked. Every default run has room for them."""
+        return MOST_STEPS
+
+    def grades_steps(self, contract: Contract) -> bool:
+        return contract.watches_continuously()
+
+    def spacing(self, model: Model, contract: Contract) -> Spacing:
+        graded = self.grades_steps(contract)
+        if self.steps is not None:
+            return Spacing.given(self.steps, graded=graded)
+        spacing = Spacing.chosen(
+            model,
+            contract.maturities(),
+            usual=for_maturities(model.default_steps, contract),
+            least=self.least_steps(model, contract),
+            most=self.most_steps(contract),
+            periods=contract.periods(),
+        )
+        return spacing._replace(graded=graded, nested="fine")
+
+    def heavy_tail_from(self, pace: Pace) -> Real:
+        """The maturity from which it cannot trust a mean of the spot, or the error of that mean.
+
+        A standard error needs a fourth moment to be sure, but errs by little until the third goes.
+        """
+        return pace.heavy_tail_from(3)
 
     def with_steps(self, steps: int) -> Self:
         """As `dataclasses.replace` gives it, but sooner, since nothing is checked again."""
@@ -80,9 +111,9 @@ class PathMethod(Method):
         width = self.chunk_width(model, contract, market)
         return Layout.of(self.paths, replicates, self.sampler, antithetic, width)
 
-    def sizes(self, model: Model, contract: Contract, market: Market) -> dict[str, int]:
+    def sizes(self, model: Model, contract: Contract, market: Market) -> dict[str, Any]:
         paths = self.layout(model, contract, market).paths
-        return {"paths": paths, "steps": self.step_count(model, contract)}
+        return {"paths": paths, "steps": self.spacing(model, contract).known_steps}
 
     def options(self, model: Model, contract: Contract, market: Market, *, padded: bool) -> PyTree:
         """What else to work out on the host. `estimate` cannot read `paths` or `steps`."""
@@ -90,8 +121,9 @@ class PathMethod(Method):
 
     def plan(self, model: Model, contract: Contract, market: Market) -> Plan:
         return Plan(
-            plan_grid(self.step_count(model, contract), *grid_dates(model, contract, market)),
+            plan_grid(self.spacing(model, contract), *grid_dates(model, contract, market)),
             self.layout(model, contract, market),
+            self.heavy_tail_from(pace_of(model)),
             self.options(model, contract, market, padded=False),
             separate_maturities=np.size(contract.maturities()) > 1,
         )
@@ -111,17 +143,46 @@ class PathMethod(Method):
         packed, layout = self.pack(contract, market, room), self.layout(model, contract, market)
         full = self.rechunked(layout, contract, self.chunk_width(model, contract, market))
         dates = grid_dates(model, packed.contract, packed.market)
+        spacing = self.spacing(model, contract)
+        if spacing.nested:  # so that the steps that it chooses never pick the program
+            room = room._replace(steps=spacing.most)
         # Only theta moves maturities here, and all of them together.
         has_fixed_dates = model_dates(model, market) is not None
         plan = Plan(
-            plan_grid(self.step_count(model, contract), *dates, room=self.capacity(contract, room)),
+            plan_grid(spacing, *dates, room=self.capacity(contract, room)),
             full,
+            self.heavy_tail_from(pace_of(model)),
             self.options(model, contract, market, padded=True),
             PathRange.of(layout.paths, full),
             None if packed.rows is None else np.uint32(packed.rows),
             separate_maturities=has_fixed_dates and np.size(contract.maturities()) > 1,
         )
         return Split([Piece(self._unsized(), plan, packed.contract, packed.market)], packed.place)
+
+    def chooses_grid(self, contract: Contract) -> bool:
+        """Whether the steps, or a mesh, are the library's choice and not the user's."""
+        return self.steps is None or self.tolerance is not None
+
+    def coarsened(self, options: PyTree) -> PyTree:
+        """The options for the coarse grid, in the same shapes."""
+        return options
+
+    def comparison(
+        self, split: Split, model: Model, contract: Contract, market: Market
+    ) -> Comparison | None:
+        """The same paths on a coarser grid. A direct call runs both by one program."""
+        if not self.chooses_grid(contract):
+            return None
+        (piece,) = split.pieces
+        fine, dates = piece.plan.grid, grid_dates(model, piece.contract, piece.market)
+        room = Capacity(fine.steps, growth=2) if fine.stops_early else None
+        coarse = plan_grid(self.spacing(model, contract).coarse(), *dates, room=room)
+        plan = replace(piece.plan, grid=coarse, options=self.coarsened(piece.plan.options))
+        xp, order = namespace(fine, coarse), pace_of(model).order
+        ratio = xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0)
+        return Comparison(
+            split._replace(pieces=[replace(piece, plan=plan)]), 1 / (ratio**order - 1)
+        )
 
     def _unsized(self) -> Self:
         """Without the settings that are now in the plan, so that they do not pick the program."""

@@ -47,8 +47,8 @@ def has_tolerance(method: Method) -> bool:
 
 
 def sized_as(method: Any, estimate: Estimate) -> Method:
-    """The method with the paths and steps that a search found, in place of its tolerance."""
-    return replace(method, paths=estimate.paths, steps=estimate.steps, tolerance=None)
+    """The method with the paths and steps that a search found. Its tolerance says who chose."""
+    return replace(method, paths=estimate.paths, steps=estimate.steps)
 
 
 def to_tolerance(method: Any, *inputs: Any) -> Estimate:
@@ -180,7 +180,10 @@ class _Ladder:
     def _estimate(self) -> Estimate:
         top = self.rungs[-1]
         paths = top.chunks * self.width
-        return Estimate(top.value, top.stderr, self._bias(), top.effective_paths, paths, top.steps)
+        # A bias that is lost in the noise is not zero: it is at least what the fastest fall leaves.
+        least = abs(top.value - self.rungs[-3].value) / (_MOST_FALL**2 - 1)
+        bias = np.maximum(self._bias(), least)
+        return Estimate(top.value, top.stderr, bias, top.effective_paths, paths, top.steps)
 
     def _afford(self, work: float) -> None:
         if self.work + work > self.budget:

@@ -11,6 +11,7 @@ from jaxsv.fields import Checked
 from jaxsv.market import Market
 from jaxsv.models.capabilities import ConditionallyLognormal
 from jaxsv.models.discretise import discretise
+from jaxsv.models.pace import INDEX_PACE, Pace
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.process import LognormalProcess, SpotProcess
 from jaxsv.schemes.base import Scheme
@@ -24,7 +25,7 @@ class Model(Checked):
     otherwise `spot_process`. One that defines `log_characteristic` gains `Fourier`.
     """
 
-    # As many as Sobol points drive one by one.
+    # The fewest steps taken unasked, which suit a year of an index. `pace` raises them.
     default_steps: ClassVar[int] = 64
     # The schemes that may be asked for in place of the model's own.
     schemes: ClassVar[tuple[type[Scheme], ...]] = ()
@@ -67,6 +68,10 @@ class Model(Checked):
     def has_random_volatility(self) -> bool:
         """Whether a step of the volatility draws anything."""
         return True
+
+    def pace(self) -> Pace:
+        """How fast and how far the volatility moves. By default as an equity index's does."""
+        return INDEX_PACE
 
     def breakpoints(self) -> Float[Array, " change"] | None:
         """Times at which the parameters change, and which the grid must therefore hold."""

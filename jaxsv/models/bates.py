@@ -17,6 +17,7 @@ from jaxsv.models.capabilities import (
 )
 from jaxsv.models.heston import Heston
 from jaxsv.models.jumps import Jumps
+from jaxsv.models.pace import Pace
 from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
@@ -100,6 +101,9 @@ class Bates(
         peak = jnp.full(jnp.shape(maturity), 2 * jnp.pi / jnp.maximum(size, 1e-6) - 0.5j)
         blur = model.jump_intensity * maturity * jnp.expm1(-((model.jump_std * peak.real) ** 2) / 2)
         return lattice & (model._heston().log_characteristic(peak, maturity).real + blur > _NO_PEAK)
+
+    def pace(self) -> Pace:
+        return self._heston().pace()
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together, and leaves the jumps."""

@@ -16,6 +16,7 @@ from jaxsv.models.capabilities import (
     CharacteristicFunction,
     ConditionallyLognormal,
 )
+from jaxsv.models.pace import Pace
 from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.taylor import Euler, Milstein
 from jaxsv.surface import Surface
@@ -60,6 +61,11 @@ class BlackScholes(Model, ConditionallyLognormal, CharacteristicFunction):
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return -0.5 * self.sigma**2 * maturity * u * (u + 1j)
+
+    def pace(self) -> Pace:
+        if self.has_random_volatility():
+            return super().pace()
+        return Pace(self.sigma**2, 0.0, self.sigma**2, xi=0.0, rho=0.0)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         return self.with_numbers(sigma=self.sigma + bump)

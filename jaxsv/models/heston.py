@@ -13,6 +13,7 @@ from jaxsv.models.capabilities import (
     ConditionallyLognormal,
     VarianceTransform,
 )
+from jaxsv.models.pace import Pace
 from jaxsv.models.riccati import heston_exponent
 from jaxsv.models.square_root import feller_ratio
 from jaxsv.schemes.base import Scheme, SquareRootTerms
@@ -65,6 +66,9 @@ class Heston(Model, ConditionallyLognormal, CharacteristicFunction, VarianceTran
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return heston_exponent(u, maturity, *self._terms())
+
+    def pace(self) -> Pace:
+        return Pace(*self._terms())
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.arrays import Real, is_traced
+from jaxsv.arrays import Real, is_traced, namespace
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import POSITIVE, as_real, correlation, parameter
 from jaxsv.models.base import Model
@@ -17,6 +17,7 @@ from jaxsv.models.capabilities import (
     ConditionallyLognormal,
 )
 from jaxsv.models.heston import Heston
+from jaxsv.models.pace import Pace
 from jaxsv.models.riccati import heston_step
 from jaxsv.models.square_root import feller_ratio
 from jaxsv.numerics.safe import safe_divide
@@ -132,6 +133,12 @@ class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction):
         periods = (self._time_in_periods(maturity), *self._periods())
         (loading, constant), _ = lax.scan(back, (zero, zero), periods, reverse=True)
         return self.v0 * loading + constant
+
+    def pace(self) -> Pace:
+        """That of the most agitated period, at the mean level."""
+        xp = namespace(self)
+        kappa, xi, rho = (xp.max(x) for x in (self.kappa, self.xi, self.rho))
+        return Pace(self.v0, kappa, xp.mean(self.theta), xi, rho)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and every √θ together."""

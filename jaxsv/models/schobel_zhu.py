@@ -16,6 +16,7 @@ from jaxsv.models.capabilities import (
     ConditionallyLognormal,
 )
 from jaxsv.models.heston import Heston
+from jaxsv.models.pace import Pace
 from jaxsv.models.riccati import heston_discriminant, heston_step
 from jaxsv.numerics.complex import complex_exp, complex_sqrt, norm, reciprocal
 from jaxsv.numerics.safe import horner, mean_decay, safe_sqrt, tiny
@@ -112,6 +113,11 @@ class SchobelZhu(Model, ConditionallyLognormal, CharacteristicFunction):
         terms = 2 * self.sigma0 * c2 + inflow * (c2 - c3 + reversion * (c3 - 2 * c4))
         from_inflow = -0.5 * u * (u + 1j) * maturity * inflow * reciprocal(c0 + reversion * c1)
         return self.sigma0**2 * square + xi**2 * integral + from_inflow * terms
+
+    def pace(self) -> Pace:
+        """σ² reverts and moves twice as fast as σ. Its level holds σ's own spread, to a year."""
+        level = self.theta**2 + self.xi**2 / (1 + 2 * self.kappa)
+        return Pace(self.sigma0**2, 2 * self.kappa, level, 2 * self.xi, self.rho)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises σ₀ and θ together."""

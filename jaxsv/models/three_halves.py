@@ -15,6 +15,7 @@ from jaxsv.models.capabilities import (
     ConditionallyLognormal,
 )
 from jaxsv.models.heston import Heston
+from jaxsv.models.pace import Pace
 from jaxsv.numerics.safe import mean_decay, safe_sqrt, tiny
 from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.squared_gaussian import standard_shock
@@ -99,6 +100,11 @@ class ThreeHalves(Model, ConditionallyLognormal):
         after = c / k / (1 + c * s) * jnp.exp(-s - 1 / jnp.maximum(c, 0.01))
         total = jnp.sum((before + after) * s * (_HIGHEST - low), axis=1) * _NODES[1]
         return total + (growth - kept) / k
+
+    def pace(self) -> Pace:
+        """At the mean of today's variance and the long-run one, which lies below θ."""
+        level = (self.v0 + self.theta * self.kappa / (self.kappa + self.xi**2 / 2 + tiny())) / 2
+        return Pace(level, self.kappa * self.theta, level, self.xi * level, self.rho)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""

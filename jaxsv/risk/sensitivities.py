@@ -1,6 +1,7 @@
 """`greeks`: the derivatives of a method's replicates, and so each with its own standard error."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -82,9 +83,12 @@ def greeks(
     """
     require_option("order", order, (1, 2))
     valuation = checked_valuation(model, contract, market, method, key).with_fixed_sizes()
-    split, sizes = valuation.split(_ROOMS[order]), valuation.sizes()
-    compute = _traced_greeks if split.is_whole else _greeks
-    risk = compute(split, valuation.model, valuation.market, valuation.key, order, bool(sizes))
+    sizes = valuation.sizes()
+
+    def compute(split: Split, *inputs: Any) -> tuple[Greeks, Real]:
+        return (_traced_greeks if split.is_whole else _greeks)(split, *inputs, order, bool(sizes))
+
+    risk = valuation.evaluate(compute, _ROOMS[order])
     risk = risk._with_fields(price=risk.price.with_sizes(**sizes))
     valuation.method.review(risk.price)
     return on_device(risk)
@@ -92,7 +96,7 @@ def greeks(
 
 def _greeks(
     split: Split, model: Model, market: Market, key: KeyWords, order: int, is_simulated: bool
-) -> Greeks:
+) -> tuple[Greeks, Real]:
     seconds = {}
     if order == 1:
         run, slopes = first_order(split, model, market, key)
@@ -103,7 +107,7 @@ def _greeks(
 
     pool_each = functools.partial(_pool_each, run.replicates.ndim)
     pool_sum = functools.partial(_pool_sum, run.replicates.shape)
-    return Greeks(
+    risk = Greeks(
         price=run.estimate(),
         delta=pool(slopes.spot),
         vega=pool(slopes.vol),
@@ -114,6 +118,7 @@ def _greeks(
         curves={name: pool_each(getattr(slopes, name)) for name in market.curves()},
         **seconds,
     )
+    return risk, run.missed_forward
 
 
 _traced_greeks = jax.jit(_greeks, static_argnums=(4, 5))

@@ -15,8 +15,10 @@ from jaxsv.market import Market
 from jaxsv.models.base import Model
 from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.random.bridge import Bridge, plan_bridge
+from jaxsv.simulation.spacing import REFINEMENT, Spacing
 from jaxsv.times import date_slack
 from jaxsv.transforms.fusion import computed_once
+from jaxsv.transforms.loops import SKIPPED_TOGETHER
 
 # Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
 # block the draws are pseudo-random, so memory does not grow with the steps.
@@ -33,8 +35,8 @@ class Capacity(NamedTuple):
 class Grid(Frozen):
     """Where the steps lie between the dates. `times` places them, differentiably in the dates.
 
-    Where the dates are traced, their number of distinct values is unknown, so the grid ends in
-    steps of length zero. It gives the same paths as the grid of the same dates, untraced.
+    Where the dates or the number of steps are traced, its length is unknown, so the grid ends in
+    steps of length zero. It gives the same paths as the grid of the same values, untraced.
 
     Attributes:
         lower: For each time, the index of the date before it.
@@ -46,6 +48,7 @@ class Grid(Frozen):
         block: The number of steps in a block.
         bridge: From Sobol normals to the blocks' normals.
         stops_early: Whether loops end at `live`. That saves time, but rules out reverse mode.
+        skips_padding: Whether loops pass over most of the padding, in a way that allows it.
     """
 
     lower: Real
@@ -57,6 +60,7 @@ class Grid(Frozen):
     block: Real
     bridge: Bridge
     stops_early: bool = eqx.field(static=True, default=False)
+    skips_padding: bool = eqx.field(static=True, default=False)
 
     @property
     def steps(self) -> int:
@@ -76,19 +80,38 @@ def model_dates(model: Model, market: Market) -> Real | None:
 
 
 def plan_grid(
-    steps: int, maturity: Real, *dates: Real | None, room: Capacity | None = None
+    spacing: Spacing | int, maturity: Real, *dates: Real | None, room: Capacity | None = None
 ) -> Grid:
-    """A grid of `steps` steps to the last maturity, and more only where dates lie closer than that.
+    """A grid of so many steps to the last maturity, and more only where dates lie closer than that.
 
     Maturities share the steps by the root of time, since a short expiry needs finer steps than a
-    long one. Up to each maturity the steps are as even as the other `dates` allow. With `room`, the
-    grid is padded to one of its sizes, and stops early.
+    long one. Up to each maturity the steps are graded, or as even as the other `dates` allow. With
+    `room`, the grid is padded to one of its sizes, and stops early.
     """
-    if not is_traced((maturity, dates)):
-        return _plan_known(
-            steps, room, *(_Dates.of(part) for part in (maturity, *dates) if part is not None)
-        )
-    return _plan(jnp, steps, None, *jax.lax.stop_gradient((maturity, dates)))
+    spacing = spacing if isinstance(spacing, Spacing) else Spacing.given(spacing)
+    parts = [part for part in (maturity, *dates) if part is not None]
+    if not is_traced((spacing.steps, parts)):
+        return _plan_known(spacing, room, *map(_Dates.of, parts))
+    # Known dates may repeat, as the maturities of a surface do, and then need less room.
+    count = sum(np.size(part) if is_traced(part) else np.unique(part).size for part in parts)
+    rest = spacing if spacing.known_steps else spacing._replace(steps=None)
+    return _plan_traced(spacing.steps, jax.lax.stop_gradient(parts), rest, count)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _plan_traced(steps: Real, parts: list[Real], spacing: Spacing, dates: int) -> Grid:
+    """The spacing has no steps where they are traced."""
+    most = spacing.steps or spacing.most
+    if spacing.nested is None:
+        size = most + dates - 1
+    else:
+        size = -(-most // REFINEMENT) + dates - 1
+        if spacing.nested == "fine":
+            size = min(REFINEMENT * size, max(spacing.most, 2 * size))
+    if skips := spacing.steps is None or spacing.nested is not None:
+        size += -size % SKIPPED_TOGETHER
+    grid = _plan(jnp, spacing._replace(steps=steps), size, parts[0], tuple(parts[1:]))
+    return grid._with_fields(skips_padding=skips)
 
 
 class _Dates(NamedTuple):
@@ -103,10 +126,10 @@ class _Dates(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _plan_known(steps: int, room: Capacity | None, *parts: _Dates) -> Grid:
+def _plan_known(spacing: Spacing, room: Capacity | None, *parts: _Dates) -> Grid:
     """Cached, since planning takes longer than a quick simulation."""
     maturity, *dates = (np.frombuffer(part.data).reshape(part.shape) for part in parts)
-    return _plan(np, steps, room, maturity, tuple(dates))
+    return _plan(np, spacing, room, maturity, tuple(dates))
 
 
 def _join(xp: ModuleType, maturity: Real, dates: tuple[Real | None, ...]) -> Real:
@@ -129,8 +152,13 @@ def _distinct(xp: ModuleType, values: Real) -> tuple[Real, Real]:
 
 
 def _plan(
-    xp: ModuleType, steps: int, room: Capacity | None, maturity: Real, others: tuple[Any, ...]
+    xp: ModuleType,
+    spacing: Spacing,
+    room: Capacity | int | None,
+    maturity: Real,
+    others: tuple[Any, ...],
 ) -> Grid:
+    """The grid is padded to a size of the `room`, or to exactly that many steps."""
     joined = _join(xp, maturity, others)
     sources, rank = _distinct(xp, joined)
     dates = joined[sources]
@@ -138,30 +166,46 @@ def _plan(
     firsts, expiry_of = _distinct(xp, dates[maturity_rank])
     expiry_rank = maturity_rank[firsts]
 
-    knots = xp.concatenate([xp.zeros(1), dates[expiry_rank]])
+    knots = dates if spacing.graded else xp.concatenate([xp.zeros(1), dates[expiry_rank]])
     clock = xp.interp(dates, knots, xp.sqrt(knots / xp.maximum(knots[-1], 1e-30)))
-    # The offset keeps a date that falls halfway between two steps from hanging on rounding.
-    shares = xp.diff(xp.floor(steps * clock + 0.501).astype(int))
-    counts = xp.where(xp.diff(dates) > 0, xp.maximum(shares, 1), 0)
-    nodes = xp.concatenate([xp.zeros(1, dtype=int), xp.cumsum(counts)])
-    live = nodes[-1]
+    nodes = xp.concatenate([xp.zeros(1, dtype=int), xp.cumsum(_counts(xp, spacing, clock))])
+    live, expiry_nodes = nodes[-1], nodes[expiry_rank]
 
-    size = max(int(live), steps) if xp is np else steps + len(joined) - 2
-    expiry_nodes = nodes[expiry_rank]
-    if room is not None:
+    size = room if isinstance(room, int) else max(int(live), 1 if spacing.nested else spacing.steps)
+    if isinstance(room, Capacity):
         size, expiry_nodes = padded_size(size, *room), repeat_last(expiry_nodes, np.size(maturity))
     index = xp.minimum(xp.arange(size + 1), live)
     upper = xp.searchsorted(nodes, index)
     lower = xp.maximum(upper - 1, 0)
+    fraction = (index - nodes[lower]) / xp.maximum(nodes[upper] - nodes[lower], 1)
+    if spacing.graded:
+        start, end = clock[lower], clock[upper]
+        fraction *= 1 - (1 - fraction) * (end - start) / xp.maximum(start + end, 1e-30)
     block = xp.maximum(-(-live // MAX_BLOCKS), 1)
     return Grid(
         lower=sources[lower],
         upper=sources[upper],
-        fraction=(index - nodes[lower]) / xp.maximum(nodes[upper] - nodes[lower], 1),
+        fraction=fraction,
         expiry_nodes=expiry_nodes,
         expiry_of=expiry_of.reshape(np.shape(maturity)),
         live=live,
         block=block,
         bridge=plan_bridge(xp, min(size, MAX_BLOCKS), -(-live // block)),
-        stops_early=room is not None,
+        stops_early=isinstance(room, Capacity),
     )
+
+
+def _counts(xp: ModuleType, spacing: Spacing, clock: Real) -> Real:
+    """The steps between each two dates, from the share of all steps that is due by each."""
+    # The offsets keep a count that falls on a boundary from hanging on rounding.
+    if spacing.nested is None:
+        shares = xp.diff(xp.floor(spacing.steps * clock + 0.501))
+    else:
+        shares = xp.ceil(spacing.steps * xp.diff(clock) / REFINEMENT - 0.001)
+    counts = xp.where(xp.diff(clock) > 0, xp.maximum(shares.astype(int), 1), 0)
+    if spacing.nested != "fine":
+        return counts
+    # Where the dates alone give steps enough, halving them is the least that shows a bias.
+    total = xp.maximum(counts.sum(), 1)
+    affordable = xp.clip(spacing.most // total, 2, REFINEMENT)
+    return counts * xp.where(total >= spacing.steps, 2, affordable)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_max
 from jax import lax
 
 from jaxsv.arrays import PerPath
@@ -16,7 +17,7 @@ from jaxsv.random.counter import Stream, fold_in, mix
 from jaxsv.random.sobol import direction_numbers, sobol_bits
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import MAX_BLOCKS, Grid
-from jaxsv.transforms.loops import entry, scan_first
+from jaxsv.transforms.loops import entry, scan_first, scan_skipping
 
 Advance = Callable[[Any, Any, Noise], tuple[Any, Any]]
 
@@ -102,11 +103,11 @@ class Chunk(NamedTuple):
         None starts from zero if `advance` returns an array for it.
         """
         start, step = self._stepper(advance, carry, constants, noises)
-        count = self.grid.live if self.grid.stops_early else None
-        indices = jnp.arange(self.grid.steps, dtype=jnp.uint32)
-        end, outputs = scan_first(
-            count, lambda walk, x: step(walk, x[1]), start, (indices, constants)
-        )
+        grid = self.grid
+        scan = scan_skipping if grid.skips_padding else scan_first
+        count = grid.live if grid.stops_early or grid.skips_padding else None
+        indices = jnp.arange(grid.steps, dtype=jnp.uint32)
+        end, outputs = scan(count, lambda walk, x: step(walk, x[1]), start, (indices, constants))
         return end.carry, outputs
 
     def walk_in_stages(
@@ -186,7 +187,9 @@ class Chunk(NamedTuple):
             return lax.dynamic_update_index_in_dim(walks, value, middle, 0)
 
         walks = jnp.zeros((size + 1, noises, layout.width))
-        return lax.fori_loop(jnp.uint32(0), bridge.length, split, walks)
+        # A normal beyond the bridge's length changes nothing, so a batch may share one count.
+        length = unvmap_max(bridge.length) if self.grid.skips_padding else bridge.length
+        return lax.fori_loop(jnp.uint32(0), length, split, walks)
 
     def _increments(self, bridged: jax.Array, block: jax.Array) -> list[PerPath]:
         """Each noise's normal over a block, or zero beyond the last."""
@@ -212,10 +215,10 @@ class Chunk(NamedTuple):
                 remaining.append(total - normal)
             return normals, remaining
 
-        if not grid.stops_early:
+        if not grid.stops_early and not grid.skips_padding:
             return drawn()
         # A grid with room for many steps may hold so few that each is a block of its own.
-        return lax.cond(grid.block > 1, drawn, lambda: (of_block, walk.remaining))
+        return lax.cond(unvmap_max(grid.block) > 1, drawn, lambda: (of_block, walk.remaining))
 
 
 def _in_loop_shapes(step: Any, start: Walk, constant: Any) -> Walk:

@@ -22,12 +22,13 @@ from jaxsv.simulation.chunks import Layout, chunk_paths
 from jaxsv.simulation.grid import Capacity
 from jaxsv.simulation.memory import available_bytes
 from jaxsv.simulation.recording import Recording, all_paths, one_chunk
+from jaxsv.simulation.spacing import MOST_STEPS, Spacing
 
 _MAX_PATHS = 2**31 - 2**20  # a row's index, the last chunk's spare rows included, is an int32
 _NUMBERS_A_STEP = 32  # about what the grid and a model's constants hold
 # The least room of a direct call's program, in paths, times, a curve's nodes and steps. Every time
 # that is recorded costs a row of paths, so those two start small.
-_LEAST_WIDTH, _LEAST_TIMES, _LEAST_NODES, _CAPACITY = 16, 4, 64, Capacity(64, growth=4)
+_LEAST_WIDTH, _LEAST_TIMES, _LEAST_NODES, _LEAST_STEPS = 16, 4, 64, 64
 
 
 class Paths(Frozen):
@@ -71,8 +72,8 @@ def simulate(
         market: The spot and rates. A `SquareRoot` process needs none.
         times: Increasing times in years. The first may be zero.
         paths: The number of paths.
-        steps: The number of time steps to the last time, by default the model's own. They are as
-            even as `times` allow, with at least one between two times.
+        steps: The number of time steps to the last time, by default as many as the model's
+            pace calls for. They are as even as `times` allow, with at least one between two times.
         scheme: One of `jaxsv.schemes`. By default the model's own.
         sampler: "pseudo" for independent paths, or "sobol" for one scramble of Sobol points with a
             Brownian bridge.
@@ -87,7 +88,7 @@ def simulate(
     has_spot = not isinstance(model, SquareRoot)
     model, market = _checked_inputs(model, market, scheme)
     times, paths = _checked_times(times), as_count("paths", paths)
-    steps = model.default_steps if steps is None else as_count("steps", steps)
+    spacing = _spacing(model, times, steps)
     require_option("sampler", sampler, ("pseudo", "sobol"))
     require_option("antithetic", antithetic, (False, True))
     key, inputs = checked_key(key), (model, market, times, scheme)
@@ -99,20 +100,27 @@ def simulate(
         layout = Layout(1, width, 0, sampler, antithetic)
 
     def require_room(arrays: int) -> None:
-        _require_room(paths, len(times), steps, arrays, layout)
+        _require_room(paths, len(times), spacing.most, arrays, layout)
 
     require_room(1 + has_spot)  # before the grid, which may itself be too large
     if is_direct:
         padded = repeat_last(times, padded_size(len(times), _LEAST_TIMES))
+        capacity = Capacity(spacing.most if steps is None else _LEAST_STEPS, growth=4)
         recording = Recording.of(
-            model, market.padded(_LEAST_NODES), padded, scheme, steps, layout, has_spot, _CAPACITY
+            model, market.padded(_LEAST_NODES), padded, scheme, spacing, layout, has_spot, capacity
         )
         arrays = _chunk_by_chunk(recording, key, (paths, len(times)), require_room)
         return jax.device_put(Paths(times, *arrays))
-    recording = Recording.of(*inputs, steps, layout, has_spot)
+    recording = Recording.of(*inputs, spacing, layout, has_spot)
     if all_paths.trace(recording, key, paths).out_info[-1] is not None:
         require_room(3)
     return Paths(jnp.asarray(times), *all_paths(recording, key, paths))
+
+
+def _spacing(model: Model, times: Real, steps: int | None) -> Spacing:
+    if steps is not None:
+        return Spacing.given(as_count("steps", steps))
+    return Spacing.chosen(model, times, model.default_steps, model.default_steps, MOST_STEPS)
 
 
 def _chunk_by_chunk(

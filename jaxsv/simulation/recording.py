@@ -22,6 +22,7 @@ from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.folding import start_of
 from jaxsv.simulation.grid import Capacity, Grid, model_dates, plan_grid
 from jaxsv.simulation.loop import Chunk
+from jaxsv.simulation.spacing import Spacing
 from jaxsv.times import date_slack
 
 
@@ -43,12 +44,12 @@ class Recording(Frozen):
         market: Market,
         times: Real,
         scheme: Scheme | None,
-        steps: int,
+        spacing: Spacing,
         layout: Layout,
         has_spot: bool,
         room: Capacity | None = None,
     ) -> Self:
-        grid = plan_grid(steps, *_dates(model, market, times), room=room)
+        grid = plan_grid(spacing, *_dates(model, market, times), room=room)
         return cls(model, market, times, scheme, grid, layout, has_spot)
 
 

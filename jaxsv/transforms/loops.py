@@ -5,7 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_max
 from jax import lax
+
+# Reverse mode stores the carry once for so many turns, and then everything within one such group.
+SKIPPED_TOGETHER = 16
 
 
 def entry(tree: Any, index: Any) -> Any:
@@ -38,6 +42,28 @@ def scan_first(
         return carry, jax.tree.map(write, outputs, output)
 
     return lax.fori_loop(jnp.uint32(0), jnp.asarray(count, jnp.uint32), turn, (carry, blank))
+
+
+def scan_skipping(
+    count: Any, body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any
+) -> tuple[Any, Any]:
+    """As `scan_first`, but for reverse mode too. It runs on to the end of a group of turns, and
+    under `vmap` to the largest count, so the turns beyond the count must be harmless."""
+    length, count = len(jax.tree.leaves(inputs)[0]), unvmap_max(count)
+    groups = jax.tree.map(lambda x: x.reshape(-1, SKIPPED_TOGETHER, *x.shape[1:]), inputs)
+    run = jax.jit(lambda carry, group: lax.scan(body, carry, group))
+    shapes = jax.eval_shape(lambda: run(carry, entry(groups, 0))[1])
+
+    def skip(carry: Any, group: Any) -> tuple[Any, Any]:
+        return carry, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    def turn(carry: Any, x: tuple[jax.Array, Any]) -> tuple[Any, Any]:
+        first, group = x
+        return lax.cond(first < count, run, skip, carry, group)
+
+    firsts = jnp.arange(0, length, SKIPPED_TOGETHER)
+    carry, outputs = lax.scan(jax.checkpoint(turn, prevent_cse=False), carry, (firsts, groups))
+    return carry, jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), outputs)
 
 
 def map_first(count: Any, function: Callable[[Any], Any], inputs: Any) -> Any:

@@ -1,6 +1,6 @@
 """Formulas under Black-Scholes."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -47,6 +47,8 @@ class ClosedForm(Method):
     >>> print(f"{sv.price(sv.BlackScholes(0.25), call, market, sv.ClosedForm()).value:.4f}")
     9.0246
     """
+
+    is_exact: ClassVar[bool] = True
 
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         if not keeps_definition(model, BlackScholes, LAW):

@@ -1,7 +1,7 @@
 """European and digital prices from a characteristic function."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,8 @@ class Fourier(Method):
     >>> print(f"{sv.price(model, sv.European(100, 1), market, sv.Fourier()).value:.10f}")
     16.0701549170
     """
+
+    is_exact: ClassVar[bool] = True
 
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         return lack_of(model, CharacteristicFunction) or lack_of(

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxsv.arrays import PerPath
+from jaxsv.arrays import PerPath, Real
 from jaxsv.capabilities import has
 from jaxsv.contracts.base import Contract
 from jaxsv.dynamics import Dynamics
@@ -16,15 +16,17 @@ from jaxsv.methods.mixed.regression import regress, regression_sums
 from jaxsv.methods.path_method import PathMethod, for_maturities
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import VarianceTransform, lognormal_refusal
+from jaxsv.models.pace import Pace
 from jaxsv.simulation.loop import Chunk
 
-# From the values (option, path) at one node of the grid, and the integrals to it, to their sums.
-Summarise = Callable[[PerPath, PathIntegrals, jax.Array], Any]
+# From the values (option, path) at one node of the grid, the integrals to it, and whether the
+# forward may be a control, to their sums.
+Summarise = Callable[[PerPath, PathIntegrals, jax.Array, Real], Any]
 
 # On fewer paths, all the controls would fit the noise and understate the error.
 _PATHS_FOR_ALL = 512
 # The Laplace controls more than halve the standard error. On fewer steps than these the bias would
-# then stand outside the error bar, so only a search, which measures that bias, uses them there.
+# then stand outside the error bar, so they are used there only where that bias is measured.
 _STEPS_FOR_LAPLACE = 48
 
 
@@ -43,8 +45,12 @@ class ConditionalMethod(PathMethod):
         # Up to the Laplace controls, so that the sizes found give the same price without a search.
         return for_maturities(_STEPS_FOR_LAPLACE, contract) // 8, 4
 
+    def heavy_tail_from(self, pace: Pace) -> Real:
+        # The forward is only a control here, and a regression on it needs just its variance.
+        return pace.heavy_tail_from(2, given_volatility=True)
+
     def controls(self, model: Model, contract: Contract, market: Market) -> Controls:
-        is_fine = self.step_count(model, contract) >= for_maturities(_STEPS_FOR_LAPLACE, contract)
+        is_fine = self.steps is None or self.steps >= for_maturities(_STEPS_FOR_LAPLACE, contract)
         has_transform = has(model, VarianceTransform)
         return Controls(
             variance=self.layout(model, contract, market).paths >= _PATHS_FOR_ALL,
@@ -68,9 +74,10 @@ def controlled_average(
     def sample(chunk: Chunk) -> Any:
         chunk, log_weight = chunk.with_stretched_ends(dynamics.noises)
 
-        def summarise(values: PerPath, integrals: PathIntegrals, node: jax.Array) -> Any:
+        def summarise(values: PerPath, integrals: PathIntegrals, node: Real, forward: Real) -> Any:
             integrals = integrals.reweighted(log_weight)
-            weighted = weighted_with_controls(values, integrals, controls, dynamics, job, node)
+            chosen = (controls, forward)
+            weighted = weighted_with_controls(values, integrals, *chosen, dynamics, job, node)
             return regression_sums(*weighted, chunk)
 
         return rows_of(chunk, summarise)

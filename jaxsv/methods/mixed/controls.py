@@ -72,12 +72,13 @@ def weighted_with_controls(
     values: PerPath,
     integrals: PathIntegrals,
     chosen: Controls,
+    with_forward: Real,
     dynamics: Dynamics,
     job: Job,
     node: jax.Array,
 ) -> tuple[PerPath, list[PerPath]]:
     """The values, and the controls up to a node of the grid, both under the paths' weights."""
-    controls = [jnp.exp(integrals.log_growth) - 1]
+    controls = [jnp.exp(jnp.where(with_forward, integrals.log_growth, 0.0)) - 1]
     if chosen.variance and dynamics.mean_variance is not None:
         mean = jnp.sum(dynamics.mean_variance, where=np.arange(job.plan.grid.steps) < node)
         controls += _variance_controls(integrals, mean)

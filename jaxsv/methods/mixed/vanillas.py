@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.arrays import Real
 from jaxsv.contracts.base import Contract
 from jaxsv.dynamics import Dynamics, Noise
 from jaxsv.market import Market
@@ -62,9 +63,11 @@ def price_vanillas(job: Job, dynamics: Dynamics) -> Run:
     strikes = rows.pack(moneyness)
     expiry, blocks = _in_blocks(rows.pack(plan.grid.expiry_of)[:, 0], strikes)
     nodes = jnp.asarray(plan.grid.expiry_nodes)[expiry]
+    # In a heavy tail no sample of the forward can be trusted, and only the put is bounded.
+    is_light = jnp.repeat(rows.pack(~job.has_heavy_tail())[:, 0], len(blocks) // len(strikes))
 
     def rows_of(chunk: Chunk, summarise: Summarise) -> Any:
-        def price(integrals: PathIntegrals, node: jax.Array, block: jax.Array) -> Any:
+        def price(integrals: PathIntegrals, node: Real, block: Real, is_light: Real) -> Any:
             if (rho := dynamics.correlation) is not None:
                 # Two sums fewer in the loop: the compiler drops those that are replaced here.
                 integrals = integrals._replace(
@@ -72,28 +75,28 @@ def price_vanillas(job: Job, dynamics: Dynamics) -> Run:
                     residual=(1 - rho**2) * integrals.variance,
                 )
             strike = block[:, None]
-            side = _out_of_the_money(strike)
+            side = _side(strike, is_light)
             values = contract.lognormal_mean(integrals.log_growth, strike, integrals.residual, side)
-            return summarise(values, integrals, node)
+            return summarise(values, integrals, node, is_light)
 
         if plan.rows is not None:
-            return _along_the_walk(price, dynamics, chunk, (nodes, blocks), plan.rows)
+            return _along_the_walk(price, dynamics, chunk, (nodes, blocks, is_light), plan.rows)
         stored = _integrals_at_expiries(dynamics, chunk)
         # Without the checkpoint, reverse mode would store every option on every path.
         of_block = jax.checkpoint(lambda x: price(entry(stored, x[0]), *x[1:]), prevent_cse=False)
-        return lax.map(of_block, (expiry, nodes, blocks))
+        return lax.map(of_block, (expiry, nodes, blocks, is_light))
 
     plain, controlled = controlled_average(job, dynamics, plan.options.controls, rows_of)
     units = _kept_positive(controlled, plain)
     units = units.reshape(len(units), len(strikes), -1)[..., : strikes.shape[1]]
     means = jax.vmap(rows.unpack)(units) * forward**contract.degree
-    payoff = contract.from_side(means, _out_of_the_money(moneyness), forward)
+    payoff = contract.from_side(means, _side(moneyness, ~job.has_heavy_tail()), forward)
     return Run(market.discount(contract.maturity) * payoff)
 
 
-def _out_of_the_money(moneyness: jax.Array) -> jax.Array:
-    """The side to simulate. The other follows by parity, with the same small error."""
-    return jnp.where(moneyness >= 1, 1.0, -1.0)
+def _side(moneyness: jax.Array, is_light: jax.Array) -> jax.Array:
+    """The side to simulate, by choice out of the money. The other follows by parity."""
+    return jnp.where(is_light & (moneyness >= 1), 1.0, -1.0)
 
 
 def _in_blocks(expiry: jax.Array, strikes: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -115,10 +118,9 @@ def _along_the_walk(price: Any, dynamics: Dynamics, chunk: Chunk, blocks: Any, c
     start = (chunk.spread(dynamics.initial), PathIntegrals())
     first, walk_on = chunk.walk_in_stages(advance, start, dynamics.constants, dynamics.noises)
 
-    def next_block(walk: Walk, block: tuple[jax.Array, jax.Array]) -> tuple[Walk, Any]:
-        node, strikes = block
-        walk = walk_on(walk, node)
-        return walk, price(walk.carry[1], node, strikes)
+    def next_block(walk: Walk, block: tuple[jax.Array, ...]) -> tuple[Walk, Any]:
+        walk = walk_on(walk, block[0])
+        return walk, price(walk.carry[1], *block)
 
     return scan_first(count, next_block, first, blocks)[1]
 

@@ -80,8 +80,13 @@ class Solver:
     bridge: str
     thorough: int | None
 
-    def solve(self, problem: Problem, moves: ConditionalSteps, spots: jax.Array) -> jax.Array:
-        """Today's value at a column of log spots that are still alive, with shape (spot, path)."""
+    def solve(
+        self, problem: Problem, moves: ConditionalSteps, spots: jax.Array, interpolation: jax.Array
+    ) -> jax.Array:
+        """Today's value at a column of log spots that are still alive, with shape (spot, path).
+
+        The `interpolation` takes each step's values at the nodes to a spline.
+        """
         meshes = plan_meshes(problem, moves, spots, self.nodes, self.bridge)
         positions = _rows(meshes, (slice(None), None)).nodes(self.nodes)
         dense = functools.partial(by_quadrature, count=self.thorough or _DENSE)
@@ -96,7 +101,8 @@ class Solver:
             kind, nodes, mesh, move = time_step
             values = lax.switch(kind, rules, later, nodes, mesh, move)
             slopes = _end_slopes(mesh, problem, nodes, values)
-            return _ValueFunction(splines.interpolate(values / problem.size(nodes)), slopes)
+            spline = splines.interpolate(values / problem.size(nodes), interpolation)
+            return _ValueFunction(spline, slopes)
 
         def step_if_live(
             later: _ValueFunction, time_step: tuple[Any, ...]

@@ -1,5 +1,6 @@
 """A contract's value on each path, from the knock-out problems that make it up."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.arrays import Real
-from jaxsv.methods.mixed_pde.backward import Solver
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps, Problem
 from jaxsv.times import reached
 
@@ -18,7 +18,7 @@ def path_values(
     discount: jax.Array,
     watched_today: Real,
     moves: ConditionalSteps,
-    solver: Solver,
+    solve: Callable[[Problem, ConditionalSteps, jax.Array], jax.Array],
 ) -> jax.Array:
     """The value of one contract, with shape (spot, path).
 
@@ -29,7 +29,7 @@ def path_values(
         discount: The discount factor at its maturity.
         watched_today: Whether a spot past a barrier has already touched it.
         moves: The steps of the paths.
-        solver: How to solve.
+        solve: From a problem, the moves and the log spots to the values there.
     """
     # Logs near zero keep float32 accurate.
     unit = lax.stop_gradient(jnp.sqrt(spots.min()) * jnp.sqrt(spots.max()))
@@ -40,7 +40,7 @@ def path_values(
         return discount * contract.blurred_payoff(x, unit, blur)
 
     def solved(problem: Problem) -> jax.Array:
-        values = solver.solve(problem, moves, today)
+        values = solve(problem, moves, today)
         return jnp.where(
             reached(jnp.zeros(()), contract.maturity), problem.payoff(today, 0.0), values
         )

@@ -1,5 +1,6 @@
 """The mixed Monte Carlo / PDE method."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from jaxsv.methods.job import Job
 from jaxsv.methods.mixed.conditional import ConditionalMethod, Summarise, controlled_average
 from jaxsv.methods.mixed.controls import Controls, PathIntegrals
 from jaxsv.methods.mixed.vanillas import VanillaOptions, pack_vanillas, price_vanillas
+from jaxsv.methods.mixed_pde import splines
 from jaxsv.methods.mixed_pde.backward import Solver, thorough_points
 from jaxsv.methods.mixed_pde.knock_outs import path_values
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps
@@ -38,6 +40,8 @@ from jaxsv.transforms.loops import map_first
 
 # As for a barrier by `MonteCarlo`: the bridge between two steps leaves a bias of first order.
 _LEAST_DEFAULT_STEPS = 64
+# Each step that a program has room for is stored, and has a mesh planned for it.
+_MOST_DEFAULT_STEPS = 256
 # The nodes are a multiple of the root of the steps, since that is how far a step spreads the spot.
 # Up to this many steps they stay as they are, as the payoff's own bend needs them.
 _FEW_STEPS = 32
@@ -51,6 +55,7 @@ _MARGIN = 1e-6
 class _Options(NamedTuple):
     controls: Controls
     solver: Solver
+    interpolation: np.ndarray
 
 
 class MixedPDE(ConditionalMethod):
@@ -91,9 +96,23 @@ class MixedPDE(ConditionalMethod):
             return next((lack for lack in lacks if lack != need), need)
         return super().refusal(model, contract, market)
 
-    def step_count(self, model: Model, contract: Contract) -> int:
+    def least_steps(self, model: Model, contract: Contract) -> int:
         least = for_maturities(_LEAST_DEFAULT_STEPS, contract)
-        return self.steps or max(super().step_count(model, contract), least)
+        return self.steps or max(super().least_steps(model, contract), least)
+
+    def most_steps(self, contract: Contract) -> int:
+        return super().most_steps(contract) if _is_vanilla(contract) else _MOST_DEFAULT_STEPS
+
+    def grades_steps(self, contract: Contract) -> bool:
+        return super().grades_steps(contract) and self.bridge == "exact"
+
+    def chooses_grid(self, contract: Contract) -> bool:
+        return super().chooses_grid(contract) or (self.grid is None and not _is_vanilla(contract))
+
+    def coarsened(self, options: Any) -> Any:
+        if not isinstance(options, _Options):
+            return options
+        return options._replace(interpolation=splines.coarse_interpolation(options.solver.nodes))
 
     def chunk_width(self, model: Model, contract: Contract, market: Market) -> int:
         width = super().chunk_width(model, contract, market)
@@ -122,13 +141,14 @@ class MixedPDE(ConditionalMethod):
         if _is_vanilla(contract):
             return super().capacity(contract, room)
         # Every step is stored, and more steps bring more nodes and so another program anyway.
-        return Capacity(_FEW_STEPS, growth=2)
+        return Capacity(_FEW_STEPS if self.steps else room.steps, growth=2)
 
     def options(self, model: Model, contract: Contract, market: Market, *, padded: bool) -> Any:
         controls = self.controls(model, contract, market)
         if _is_vanilla(contract):
             return VanillaOptions.of(controls, contract, padded=padded)
-        return _Options(controls, self._solver(model, contract, market))
+        solver = self._solver(model, contract, market)
+        return _Options(controls, solver, splines.interpolation(solver.nodes))
 
     def pack(self, contract: Contract, market: Market, room: Room) -> Packed:
         """One contract in each row, and along it the spots that its solve serves."""
@@ -152,7 +172,9 @@ class MixedPDE(ConditionalMethod):
         return price(job, dynamics)
 
     def _solver(self, model: Model, contract: Any, market: Market) -> Solver:
-        is_certain, steps = not model.has_random_volatility(), self.step_count(model, contract)
+        # The nodes shape the program, so they cannot follow the steps that values have chosen.
+        is_certain = not model.has_random_volatility()
+        steps = self.steps or self.least_steps(model, contract) * (1 if is_certain else 2)
         if is_certain:
             crowding = 16  # one path can afford it, and has no sampling error to hide behind
         elif not contract.is_vanilla:
@@ -178,7 +200,7 @@ def _rows(contract: Contract, market: Market) -> Rows:
 
 def _solve_on_each_path(job: Job, dynamics: Dynamics) -> Run:
     contract, market, times, grid = job.contract, job.market, job.times(), job.plan.grid
-    controls, solver = job.plan.options
+    controls, solver, interpolation = job.plan.options
     fixings, rows = contract.fixings, _rows(contract, market)
     watched_today = True if fixings is None else is_today(fixings[0])
     unscheduled = contract.with_numbers(fixings=None)
@@ -192,8 +214,11 @@ def _solve_on_each_path(job: Job, dynamics: Dynamics) -> Run:
             (single, node), spots = row
             moves = paths.moves(market, times, single.maturity, fixings)
             discount = market.discount(single.maturity)
-            values = path_values(single, spots[:, None], discount, watched_today, moves, solver)
-            return summarise(values, _integrals(paths.steps, moves), node)
+            solve = functools.partial(solver.solve, interpolation=interpolation)
+            values = path_values(single, spots[:, None], discount, watched_today, moves, solve)
+            # In a heavy tail the forward is a control only for a price that shares that tail.
+            forward = (single.maturity <= job.plan.heavy_from) | single.grows_with_spot()
+            return summarise(values, _integrals(paths.steps, moves), node, forward)
 
         return map_first(job.plan.rows, jax.checkpoint(price), (singles, rows.pack(market.spot)))
 

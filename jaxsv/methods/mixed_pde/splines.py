@@ -20,6 +20,9 @@ SAMPLES = 128
 # The inverse decays geometrically from its diagonal. Entries below the rounding of float64 are
 # set to zero, since subnormal numbers are slow.
 _NEGLIGIBLE = 1e-18
+# This share of the nodes errs 11 times as much a step. On a quarter of the steps that is about
+# three times in all, near the factor by which the error of the steps themselves grows.
+_COARSE_SHARE = 2 / 3
 
 
 def _pieces() -> list[np.ndarray]:
@@ -46,7 +49,7 @@ def _basis(within: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _interpolation(nodes: int) -> np.ndarray:
+def interpolation(nodes: int) -> np.ndarray:
     """From values to coefficients, with no knot at the nodes next to either end."""
     size, spare = nodes + DEGREE - 1, DEGREE // 2
     at_node = _basis(np.zeros(()))[:-1]
@@ -61,9 +64,24 @@ def _interpolation(nodes: int) -> np.ndarray:
     return np.where(abs(inverse) < _NEGLIGIBLE, 0.0, inverse)
 
 
-def interpolate(values: jax.Array) -> jax.Array:
+@functools.cache
+def coarse_interpolation(nodes: int) -> np.ndarray:
+    """As `interpolation`, by way of a spline on fewer nodes, and so with the error of that mesh."""
+    fewer = max(round(_COARSE_SHARE * nodes), DEGREE + 2)
+    return interpolation(nodes) @ _resampling(fewer, nodes) @ _resampling(nodes, fewer)
+
+
+def _resampling(nodes: int, others: int) -> np.ndarray:
+    """From values at the nodes to their spline's at other even nodes between the same ends."""
+    places = np.linspace(0, nodes - 1, others)
+    cells = np.minimum(places.astype(int), nodes - 2)
+    windows = interpolation(nodes)[cells[:, None] + np.arange(DEGREE + 1)]
+    return np.einsum("oj,ojn->on", _basis(places - cells), windows)
+
+
+def interpolate(values: jax.Array, matrix: jax.Array) -> jax.Array:
     """From values of shape (node, path) to coefficients of shape (path, coefficient)."""
-    return jnp.einsum("np,cn->pc", values, _interpolation(len(values)), precision="highest")
+    return jnp.einsum("np,cn->pc", values, matrix, precision="highest")
 
 
 def evaluate(coefficients: jax.Array, places: jax.Array) -> jax.Array:
@@ -100,7 +118,7 @@ def _projection(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     for cell in range(nodes - 1):
         gram[cell : cell + DEGREE + 1, cell : cell + DEGREE + 1] += basis.T @ basis
     # Among the splines of `interpolate`, since the outermost B-splines alone are ill determined.
-    span = _interpolation(nodes)
+    span = interpolation(nodes)
     return basis, span @ np.linalg.solve(span.T @ gram @ span, span.T)
 
 

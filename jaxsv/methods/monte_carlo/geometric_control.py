@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxsv.arrays import Real
 from jaxsv.capabilities import keeps_definition
 from jaxsv.contracts.asian import Asian
@@ -16,10 +13,10 @@ from jaxsv.methods.base import Run
 from jaxsv.methods.closed_form.method import ClosedForm
 from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.estimator import Estimator
+from jaxsv.methods.monte_carlo.folds import side_by_side
 from jaxsv.methods.monte_carlo.guides import guide_refusal
 from jaxsv.methods.perturbation.method import Perturbation
 from jaxsv.models.base import Model
-from jaxsv.process import Move
 from jaxsv.random.counter import fold_in
 
 # Any number but that of the pilot's stream, so that all three sets of paths are independent.
@@ -57,7 +54,7 @@ class GeometricControl(Checked):
 
     def run(self, estimator: Estimator, job: Job) -> Run:
         def both(contract: Any, market: Market) -> Fold:
-            return _side_by_side(
+            return side_by_side(
                 *(estimator.fold(x, market) for x in (contract, contract.geometric()))
             )
 
@@ -75,13 +72,3 @@ class GeometricControl(Checked):
             effective = mean.effective_paths if effective is None else effective
         coefficient = moments.coefficient() if self.coefficient is None else self.coefficient
         return Run(moments.payoff - coefficient * (moments.control - mean.replicates), effective)
-
-
-def _side_by_side(first: Fold, second: Fold) -> Fold:
-    def update(state: tuple[Real, Real], move: Move) -> tuple[Real, Real]:
-        return first.update(state[0], move), second.update(state[1], move)
-
-    def value(state: tuple[Real, Real]) -> jax.Array:
-        return jnp.stack(jnp.broadcast_arrays(first.value(state[0]), second.value(state[1])))
-
-    return Fold((first.initial, second.initial), update, value)

@@ -6,8 +6,6 @@ import warnings
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.arrays import concrete
@@ -25,20 +23,21 @@ from jaxsv.methods.monte_carlo.geometric_control import GeometricControl
 from jaxsv.methods.monte_carlo.guides import GuideChoice, guide_refusal, require_guide
 from jaxsv.methods.monte_carlo.martingale_control import MartingaleControl
 from jaxsv.methods.monte_carlo.pilot import Pilot
+from jaxsv.methods.monte_carlo.right_tail import by_bounded_side, checked_mean
 from jaxsv.methods.packing import Packed, Room, along_each_axis, as_given, in_a_list
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import lognormal_refusal
 from jaxsv.numerics.padding import padded_size
 from jaxsv.simulation.chunks import Layout
-from jaxsv.simulation.folding import payoffs
-from jaxsv.simulation.loop import Chunk
 from jaxsv.transforms.derivative_rules import with_derivative_of
 
 # Each contract keeps its own state on each path, so many contracts call for narrower chunks.
 _CONTRACTS_AT_FULL_WIDTH = 512
 # Each guided contract has paths of its own, where plain ones share them.
 _MOST_GUIDED = 8
+# A guide's pilot stores its paths at each step that the program has room for.
+_MOST_GUIDED_STEPS = 256
 # Heavy tails are not removed by a hedge, and only more paths dilute them.
 _PATHS_FOR_HEAVY_TAILS = 2**16
 # Terms that are read once a path and not once a step, so that padding them costs little.
@@ -98,6 +97,10 @@ class MonteCarlo(PathMethod):
         need = "use MixedPDE, or a PathPayoff"
         return lognormal_refusal(model) or lack_of(contract, SmoothPayoff, need)
 
+    def most_steps(self, contract: Contract) -> int:
+        is_guided = self.importance is not None or self.control is not None
+        return _MOST_GUIDED_STEPS if is_guided else super().most_steps(contract)
+
     def chunk_width(self, model: Model, contract: Contract, market: Market) -> int:
         crowding = -(-math.prod(contract.shape(market)) // _CONTRACTS_AT_FULL_WIDTH)
         halvings = min(
@@ -148,21 +151,20 @@ class MonteCarlo(PathMethod):
         return Estimator(self.scheme, smooth, self.importance, hedge)
 
     def _mean_payoff(self, job: Job, *, smooth: bool) -> Run:
-        contract, market, estimator = job.contract, job.market, self._estimator(smooth)
+        contract = job.contract
         if smooth and (reason := self.derivative_refusal(job.model, contract)):
             what = f"{type(contract).__name__} under {type(job.model).__name__}"
             raise ValueError(f"MonteCarlo cannot differentiate a {what}: {reason}.")
+        estimate = functools.partial(self._run_by, self._estimator(smooth))
+        # Importance sampling is itself the way to reach a tail.
+        return estimate(job) if self.importance else by_bounded_side(estimate, job)
+
+    def _run_by(self, estimator: Estimator, job: Job) -> Run:
         if isinstance(self.control, GeometricControl):
             return self.control.run(estimator, job)
         if estimator.importance is not None or estimator.hedge is not None:
             return estimator.run(job)
-        process, fold = estimator.process(job), estimator.fold(contract, market)
-
-        def sample(chunk: Chunk) -> jax.Array:
-            shape = (*contract.shape(market), chunk.layout.width)
-            return chunk.by_replicate(jnp.broadcast_to(payoffs(process, fold, chunk), shape))
-
-        return Run(job.average(sample))
+        return checked_mean(job, estimator.process(job), estimator.fold(job.contract, job.market))
 
 
 def _padded_shape(contract: Contract, market: Market) -> tuple[int, ...]:

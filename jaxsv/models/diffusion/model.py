@@ -14,7 +14,9 @@ from jaxsv.dynamics import Dynamics
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import ConditionallyLognormal
 from jaxsv.models.diffusion.step import Coefficients, Factors
-from jaxsv.numerics.safe import tiny
+from jaxsv.models.pace import Pace
+from jaxsv.numerics.safe import safe_divide, tiny
+from jaxsv.programs.jit import program
 from jaxsv.schemes.base import Scheme
 
 # From a bump of zero, Newton's method is exact to second order after two.
@@ -168,6 +170,10 @@ class Diffusion(Model, ConditionallyLognormal):
         factors = Factors(coefficients, root, self._is_positive())
         return Dynamics(self._count(), self._start(), jnp.diff(times), factors.step, variance)
 
+    def pace(self) -> Pace:
+        """From the slopes of the equations at today's factors."""
+        return _pace_today(self)
+
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises today's volatility, through the parameters that it depends on.
 
@@ -194,6 +200,17 @@ class Diffusion(Model, ConditionallyLognormal):
             value, slope = jax.value_and_grad(log_vol, 1)(direction, distance)
             distance += (target - value) / slope
         return moved(direction, distance)
+
+
+@program(quick=True, label="the pace of a model")
+def _pace_today(model: Diffusion) -> Pace:
+    start = model._start()
+    variance, slopes = jax.value_and_grad(lambda x: model.variance(*x))(start)
+    reversion = -jnp.diag(jax.jacfwd(lambda x: model._stacked("drift", *x))(start)).min()
+    loadings = slopes * model._stacked("diffusion", *start)
+    xi = jnp.sqrt(loadings @ model._correlation() @ loadings)
+    rho = safe_divide(loadings @ model._stacked("spot_correlation", *start), xi)
+    return Pace(variance, jnp.maximum(reversion, 0.0), variance, xi, rho)
 
 
 def _entries(values: Any) -> tuple[Any, ...]:

@@ -22,7 +22,8 @@ from jaxsv.models.capabilities import (
 from jaxsv.models.multiscale.groups import Groups, normal_average, poisson_average
 from jaxsv.models.multiscale.step_law import OfFactors, TwoFactors
 from jaxsv.models.multiscale.steps import euler_dynamics, exact_dynamics
-from jaxsv.numerics.safe import safe_divide, safe_sqrt
+from jaxsv.models.pace import INDEX_PACE, Pace
+from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.taylor import Euler
 from jaxsv.surface import Surface
@@ -151,6 +152,13 @@ class Multiscale(Model, ConditionallyLognormal, TimeScales):
             return safe_sqrt(sum(weight * vol(y + self.nu_f * x, z) ** 2 for x, weight in rule))
 
         return safe_divide(level(z), level(self.z0), 1.0) * jnp.ones_like(z)
+
+    def pace(self) -> Pace:
+        """For exp(y + z) at an index's level. The fast factor's exact step counts it a quarter."""
+        level = INDEX_PACE.theta
+        fast, slow = 2 * self.nu_f**2 * self.alpha, 8 * self.nu_s**2 * self.delta
+        rho = (fast * self.rho1 + slow * self.rho2) / (fast + slow + tiny())
+        return Pace(level, self.alpha / 2, level, (level * (fast + slow)) ** 0.5, rho)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises the effective volatility σ̄(z0), by moving z0 and m_s together.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.arrays import Real
+from jaxsv.arrays import Real, namespace
 from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import as_count, correlation, parameter
 from jaxsv.market import Curve
@@ -17,6 +17,7 @@ from jaxsv.models.capabilities import (
     ConditionallyLognormal,
 )
 from jaxsv.models.heston import Heston
+from jaxsv.models.pace import Pace
 from jaxsv.models.rough_bergomi.markov_lift import Lift
 from jaxsv.numerics.safe import mean_decay, safe_divide, safe_sqrt
 from jaxsv.schemes.base import Scheme
@@ -26,6 +27,10 @@ from jaxsv.surface import Surface
 _GUESSED_NODES = 6
 # A forward variance read off a surface is at least this share of the mean variance so far.
 _LEAST_SHARE = 0.05
+# The order of convergence as H goes to zero. It is about 0.44 at H = 0.07, five years out.
+_ROUGHEST_ORDER = 0.3
+# A lognormal variance strays further than a square-root one of the same volatility today.
+_PACE = 2.0
 
 
 class RoughBergomi(Model, ConditionallyLognormal):
@@ -109,6 +114,13 @@ class RoughBergomi(Model, ConditionallyLognormal):
             variance=lambda state: state[1],
             mean_variance=forward * dt,
         )
+
+    def pace(self) -> Pace:
+        """Part of a rough volatility is faster than any step, so its bias falls slowly."""
+        xp = namespace(self)
+        level = xp.mean(self.numbers("forward_variance"))
+        order = xp.minimum(_ROUGHEST_ORDER + 2 * self.hurst, 1.0)
+        return Pace(level, 0.0, level, _PACE * self.eta * xp.sqrt(level), self.rho, order)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √ξ₀ at every time."""

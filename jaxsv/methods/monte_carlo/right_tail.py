@@ -1,0 +1,87 @@
+"""Payoffs that grow with the spot, where a few rare paths may carry much of their mean."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.arrays import PerPath, Real
+from jaxsv.capabilities import has
+from jaxsv.contracts.base import Fold
+from jaxsv.contracts.capabilities import PutCallParity
+from jaxsv.contracts.vanilla import European
+from jaxsv.estimate import pool
+from jaxsv.methods.base import Run
+from jaxsv.methods.job import Job
+from jaxsv.methods.monte_carlo.folds import side_by_side
+from jaxsv.numerics.safe import safe_divide
+from jaxsv.process import SpotProcess, per_path
+from jaxsv.simulation.folding import payoffs
+from jaxsv.simulation.loop import Chunk
+
+# Where the model's pace foretells no heavy tail, a miss counts from this many standard errors,
+# which chance gives once in 10,000 runs, and from this share, which a coarse step seldom explains.
+_UNFORESEEN_ERRORS, _UNFORESEEN_SHARE = 4.5, 0.01
+# A miss is worth a warning from this many standard errors, if it doubles the error of the price.
+_WARNED_ERRORS = 2.0
+# A path speaks for the tail by the square of its excess over the forward. The cap, in forwards,
+# keeps the one highest path from speaking alone.
+_HIGHEST_SAY = 10.0
+
+
+def by_bounded_side(estimate: Callable[[Job], Run], job: Job) -> Run:
+    """The run, in which a call in a heavy tail is its put plus what parity adds."""
+    contract = job.contract
+    if not has(contract, PutCallParity):
+        return estimate(job)
+    flips = job.has_heavy_tail() & contract.has_bounded_put() & (contract.sign > 0)
+    run = estimate(
+        job._replace(contract=contract.with_signs(jnp.where(flips, -1.0, contract.sign)))
+    )
+    parity = jnp.where(flips, contract.call_less_put(job.market), 0.0)
+    return run._replace(replicates=run.replicates + parity)
+
+
+def checked_mean(job: Job, process: SpotProcess, fold: Fold) -> Run:
+    """The mean payoff. What the paths miss of the forward's known mean widens its error."""
+    contract, market = job.contract, job.market
+    shape, maturity = contract.shape(market), contract.maturities()
+    # One share, delivered at each maturity, over its price today.
+    asset = European(0.0, 1.0).with_numbers(maturity=maturity).fold(market)
+    worth = per_path(market.forward(maturity) * market.discount(maturity))
+    both = side_by_side(fold, asset._replace(value=lambda state: asset.value(state) / worth))
+
+    def sample(chunk: Chunk) -> list[jax.Array]:
+        payoff, growth = payoffs(process, both, chunk)
+        terms = (payoff, growth, *_tail_terms(*lax.stop_gradient((payoff, growth))))
+        return [
+            chunk.by_replicate(jnp.broadcast_to(x, (*shape, chunk.layout.width))) for x in terms
+        ]
+
+    replicates, growths, *tail = job.average(sample)
+    miss = pool(1 - growths)
+    size, noise = lax.stop_gradient((miss.value, miss.stderr))
+    unforeseen = size > jnp.maximum(_UNFORESEEN_ERRORS * noise, _UNFORESEEN_SHARE)
+    counts = contract.grows_with_spot() & (job.has_heavy_tail() | unforeseen)
+    slope = jnp.where(counts, safe_divide(*(x.sum(axis=0) for x in tail)), 0.0)
+    doubles = slope * size > 2 * pool(lax.stop_gradient(replicates)).stderr
+    missed = jnp.where(doubles & (size > _WARNED_ERRORS * noise), size, 0.0)
+    return Run(_widened(replicates, slope * miss.value), missed_forward=missed)
+
+
+def _tail_terms(payoff: PerPath, growth: PerPath) -> tuple[PerPath, PerPath]:
+    """Two terms whose means' ratio is the payoff for each forward, on the highest paths."""
+    say = jnp.clip(growth - 1, 0.0, _HIGHEST_SAY) ** 2
+    return say * abs(payoff) / jnp.maximum(growth, 1.0), say
+
+
+def _widened(replicates: jax.Array, error: Real) -> jax.Array:
+    """Spread about their mean to hold this much more error. Their derivatives then hold its own."""
+    count = len(replicates)
+    signs = (-1.0) ** np.arange(count)
+    signs -= signs.mean()
+    signs *= math.sqrt(count * (count - 1) / (signs @ signs))
+    return replicates + signs.reshape(-1, *[1] * jnp.ndim(error)) * error

@@ -1,0 +1,65 @@
+"""How many steps a grid takes, and how they are spread."""
+
+from typing import Literal, NamedTuple
+
+import jax
+
+from jaxsv.arrays import Real, held, namespace
+from jaxsv.models.base import Model
+from jaxsv.models.pace import Pace
+
+# The steps of a grid for each of the coarse one that it is compared with. The difference of two
+# prices is divided by one less than this, and so is its noise. Doubling would leave that noise as
+# large as the standard error itself.
+REFINEMENT = 4
+# The most steps that the library takes unasked: about half a second of one core.
+MOST_STEPS = 1024
+
+
+def pace_of(model: Model) -> Pace:
+    """In NumPy where its values are known, and never with derivatives."""
+    return held(held(model).pace())
+
+
+class Spacing(NamedTuple):
+    """The steps to the last maturity.
+
+    Attributes:
+        steps: Their number. It is traced where traced values have decided it.
+        most: A bound on that number, for which a program must have room.
+        graded: Whether they are even in the root of time, and so shortest at the start.
+        nested: "fine" for a grid that divides each step of the "coarse" one, so that it is finer
+            between any two dates, or None for a grid that stands alone.
+    """
+
+    steps: Real
+    most: int
+    graded: bool = False
+    nested: Literal["fine", "coarse"] | None = None
+
+    @classmethod
+    def given(cls, steps: int, *, graded: bool = False) -> "Spacing":
+        return cls(steps, steps, graded)
+
+    @classmethod
+    def chosen(
+        cls, model: Model, maturity: Real, usual: int, least: int, most: int, periods: int = 1
+    ) -> "Spacing":
+        """`least`, doubled until it suits the model's pace. So few numbers are possible that a
+        small change in an input seldom changes the paths."""
+        pace, doublings = pace_of(model), max(most // least, 1).bit_length() - 1
+        maturity = held(maturity)
+        xp = namespace(pace, maturity)
+        wanted = pace.steps(usual, xp.max(maturity), periods)
+        steps = least * 2 ** xp.sum(wanted > least * 2 ** xp.arange(doublings))
+        return cls(steps if isinstance(steps, jax.Array) else int(steps), max(most, least))
+
+    @property
+    def known_steps(self) -> int | None:
+        return self.steps if isinstance(self.steps, int) else None
+
+    def coarse(self) -> "Spacing":
+        """That of the grid to compare with."""
+        if self.nested:
+            return self._replace(nested="coarse")
+        return Spacing.given(max(self.steps // REFINEMENT, 1), graded=self.graded)
