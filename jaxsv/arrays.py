@@ -38,10 +38,10 @@ def namespace(*trees: Any) -> ModuleType:
 
 
 def held(tree: Any) -> Any:
-    """The values without their derivatives. Those that are not traced come as NumPy's."""
+    """The values without their derivatives: in NumPy, unless `jit` or `vmap` hides them."""
 
     def hold(leaf: Real) -> Real:
-        leaf = jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-        return leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)
+        known = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        return jax.lax.stop_gradient(leaf) if known is None else np.asarray(known)
 
     return jax.tree.map(hold, tree)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsv.arrays import Real, is_traced
+from jaxsv.arrays import Real, held, is_traced
 from jaxsv.estimate import Estimate
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.job import on_paths
@@ -53,25 +53,20 @@ def sized_as(method: Any, estimate: Estimate) -> Method:
 
 def to_tolerance(method: Any, *inputs: Any) -> Estimate:
     """Price a model, contract, market and key to the method's tolerance, on the host."""
+    known = _as_given(inputs)
     with jax.core.eval_context():
-        return _Ladder(method, _as_given(inputs)).climb()
+        return _Ladder(method, known).climb()
 
 
 def _as_given(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
     """The inputs with the values that `jax.grad` has hidden."""
-    if not is_traced(inputs):
-        return inputs
-    return jax.tree.map(lambda leaf: np.asarray(_known(leaf))[()], inputs)
-
-
-def _known(leaf: Any) -> Any:
-    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-    if value is None:
+    known = held(inputs) if is_traced(inputs) else inputs
+    if is_traced(known):
         raise ValueError(
             "tolerance chooses paths and steps from the values, so it cannot run under jit or "
             "vmap: price once outside, and pass that estimate's paths and steps instead"
         )
-    return value
+    return known
 
 
 @dataclass

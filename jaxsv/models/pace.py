@@ -49,7 +49,7 @@ class Pace(NamedTuple):
         A payoff that reads several `periods` needs each resolved as if it were a maturity.
         """
         agitation = self.xi**2 * horizon / self.mean_variance(horizon) / _INDEX_YEAR
-        for_size = usual * periods * (agitation / periods) ** _GROWTH / self.order**2
+        for_size = usual * periods * (agitation / periods) ** _GROWTH / self.order
         return namespace(self, horizon).maximum(
             for_size, _STEPS_PER_REVERSION * self.kappa * horizon
         )

@@ -18,7 +18,7 @@ from jaxsv.random.bridge import Bridge, plan_bridge
 from jaxsv.simulation.spacing import REFINEMENT, Spacing
 from jaxsv.times import date_slack
 from jaxsv.transforms.fusion import computed_once
-from jaxsv.transforms.loops import SKIPPED_TOGETHER
+from jaxsv.transforms.loops import SKIPPED_TOGETHER, entry
 
 # Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
 # block the draws are pseudo-random, so memory does not grow with the steps.
@@ -90,28 +90,39 @@ def plan_grid(
     """
     spacing = spacing if isinstance(spacing, Spacing) else Spacing.given(spacing)
     parts = [part for part in (maturity, *dates) if part is not None]
-    if not is_traced((spacing.steps, parts)):
-        return _plan_known(spacing, room, *map(_Dates.of, parts))
-    # Known dates may repeat, as the maturities of a surface do, and then need less room.
-    count = sum(np.size(part) if is_traced(part) else np.unique(part).size for part in parts)
-    rest = spacing if spacing.known_steps else spacing._replace(steps=None)
-    return _plan_traced(spacing.steps, jax.lax.stop_gradient(parts), rest, count)
+    if is_traced(parts):
+        # Known dates may repeat, as the maturities of a surface do, and then need less room.
+        count = sum(np.size(part) if is_traced(part) else np.unique(part).size for part in parts)
+        choice = None if spacing.known_steps else spacing.choice
+        rest = spacing if choice is None else spacing._replace(choice=-1)
+        return _plan_traced(choice, jax.lax.stop_gradient(parts), rest, count)
+    known = tuple(map(_Dates.of, parts))
+    if spacing.known_steps:
+        return _plan_known(spacing, room, *known)
+    # Planning every choice on the host compiles far sooner than planning one in the program.
+    spacings = [spacing._replace(choice=k) for k in range(len(spacing.choices))]
+    size = _in_whole_groups(max(_plan_known(each, None, *known).steps for each in spacings))
+    grids = [_plan_known(each, size, *known)._with_fields(skips_padding=True) for each in spacings]
+    return entry(jax.tree.map(lambda *fields: np.stack(fields), *grids), spacing.choice)
+
+
+def _in_whole_groups(steps: int) -> int:
+    return steps + -steps % SKIPPED_TOGETHER
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _plan_traced(steps: Real, parts: list[Real], spacing: Spacing, dates: int) -> Grid:
-    """The spacing has no steps where they are traced."""
-    most = spacing.steps or spacing.most
-    if spacing.nested is None:
-        size = most + dates - 1
-    else:
-        size = -(-most // REFINEMENT) + dates - 1
-        if spacing.nested == "fine":
-            size = min(REFINEMENT * size, max(spacing.most, 2 * size))
-    if skips := spacing.steps is None or spacing.nested is not None:
-        size += -size % SKIPPED_TOGETHER
-    grid = _plan(jnp, spacing._replace(steps=steps), size, parts[0], tuple(parts[1:]))
-    return grid._with_fields(skips_padding=skips)
+def _plan_traced(choice: Real | None, parts: list[Real], spacing: Spacing, dates: int) -> Grid:
+    """Where a traced `choice` is given, the spacing has its highest in place of it."""
+    size = spacing.steps + dates - 1
+    if spacing.nested:
+        size = -(-spacing.steps // REFINEMENT) + dates - 1
+    if spacing.nested == "fine":
+        size = min(REFINEMENT * size, max(spacing.most, 2 * size))
+    if choice is not None:
+        spacing = spacing._replace(choice=choice)
+    if skips := choice is not None or spacing.nested is not None:
+        size = _in_whole_groups(size)
+    return _plan(jnp, spacing, size, parts[0], tuple(parts[1:]))._with_fields(skips_padding=skips)
 
 
 class _Dates(NamedTuple):
@@ -126,7 +137,7 @@ class _Dates(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _plan_known(spacing: Spacing, room: Capacity | None, *parts: _Dates) -> Grid:
+def _plan_known(spacing: Spacing, room: Capacity | int | None, *parts: _Dates) -> Grid:
     """Cached, since planning takes longer than a quick simulation."""
     maturity, *dates = (np.frombuffer(part.data).reshape(part.shape) for part in parts)
     return _plan(np, spacing, room, maturity, tuple(dates))

@@ -2,9 +2,9 @@
 
 from typing import Literal, NamedTuple
 
-import jax
+import jax.numpy as jnp
 
-from jaxsv.arrays import Real, held, namespace
+from jaxsv.arrays import Real, held, is_traced, namespace
 from jaxsv.models.base import Model
 from jaxsv.models.pace import Pace
 
@@ -25,21 +25,21 @@ class Spacing(NamedTuple):
     """The steps to the last maturity.
 
     Attributes:
-        steps: Their number. It is traced where traced values have decided it.
-        most: A bound on that number, for which a program must have room.
+        choices: The numbers of steps that it may have.
+        choice: Which of them it has. That is traced where traced values have decided it.
         graded: Whether they are even in the root of time, and so shortest at the start.
         nested: "fine" for a grid that divides each step of the "coarse" one, so that it is finer
             between any two dates, or None for a grid that stands alone.
     """
 
-    steps: Real
-    most: int
+    choices: tuple[int, ...]
+    choice: Real = 0
     graded: bool = False
     nested: Literal["fine", "coarse"] | None = None
 
     @classmethod
     def given(cls, steps: int, *, graded: bool = False) -> "Spacing":
-        return cls(steps, steps, graded)
+        return cls((steps,), 0, graded)
 
     @classmethod
     def chosen(
@@ -47,16 +47,23 @@ class Spacing(NamedTuple):
     ) -> "Spacing":
         """`least`, doubled until it suits the model's pace. So few numbers are possible that a
         small change in an input seldom changes the paths."""
-        pace, doublings = pace_of(model), max(most // least, 1).bit_length() - 1
-        maturity = held(maturity)
+        choices = tuple(least * 2**k for k in range(max(most // least, 1).bit_length()))
+        pace, maturity = pace_of(model), held(maturity)
         xp = namespace(pace, maturity)
-        wanted = pace.steps(usual, xp.max(maturity), periods)
-        steps = least * 2 ** xp.sum(wanted > least * 2 ** xp.arange(doublings))
-        return cls(steps if isinstance(steps, jax.Array) else int(steps), max(most, least))
+        choice = xp.sum(pace.steps(usual, xp.max(maturity), periods) > xp.asarray(choices[:-1]))
+        return cls(choices, choice if is_traced(choice) else int(choice))
+
+    @property
+    def steps(self) -> Real:
+        return self.known_steps or jnp.asarray(self.choices)[self.choice]
 
     @property
     def known_steps(self) -> int | None:
-        return self.steps if isinstance(self.steps, int) else None
+        return None if is_traced(self.choice) else self.choices[self.choice]
+
+    @property
+    def most(self) -> int:
+        return self.choices[-1]
 
     def coarse(self) -> "Spacing":
         """That of the grid to compare with."""
