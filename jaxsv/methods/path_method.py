@@ -178,6 +178,13 @@ class PathMethod(Method):
         room = Capacity(fine.steps, growth=2) if fine.stops_early else None
         coarse = plan_grid(self.spacing(model, contract).coarse(), *dates, room=room)
         plan = replace(piece.plan, grid=coarse, options=self.coarsened(piece.plan.options))
+        # Half of the paths do, since the difference and its noise are then divided by about three.
+        whole = self.layout(model, contract, market)
+        half = replace(whole, chunks=-(-whole.chunks // 2))
+        if plan.paths is None:
+            plan = replace(plan, layout=half)
+        else:
+            plan = replace(plan, paths=PathRange.of(half.paths, plan.layout))
         xp, order = namespace(fine, coarse), pace_of(model).order
         ratio = xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0)
         return Comparison(
