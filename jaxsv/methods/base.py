@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsv.arrays import KeyWords, PerContract, Real, Replicates, concrete, is_traced
+from jaxsv.arrays import KeyWords, PerContract, Real, Replicates, concrete, is_traced, namespace
 from jaxsv.capabilities import is_built_in
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
@@ -206,7 +206,10 @@ class Comparison(NamedTuple):
     share: Real
 
     def bias(self, own: Estimate, other: Estimate) -> Real:
-        return self.share * abs(own.value - other.value)
+        """Infinite where the second has failed, as a scheme may on long steps."""
+        bias = self.share * abs(own.value - other.value)
+        xp = namespace(bias)
+        return xp.where(xp.isfinite(own.value) & xp.isnan(bias), xp.inf, bias)
 
 
 @program(label="a price")

@@ -185,7 +185,10 @@ class PathMethod(Method):
             plan = replace(plan, layout=half)
         else:
             plan = replace(plan, paths=PathRange.of(half.paths, plan.layout))
-        xp, order = namespace(fine, coarse), pace_of(model).order
+        pace = pace_of(model)
+        xp, order = namespace(fine, coarse, pace), pace.order
+        if self.scheme is not None:
+            order = xp.minimum(order, self.scheme.least_order(pace.feller_ratio))
         ratio = xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0)
         return Comparison(
             split._replace(pieces=[replace(piece, plan=plan)]), 1 / (ratio**order - 1)

@@ -39,6 +39,10 @@ class Pace(NamedTuple):
     rho: Real
     order: Real = 1.0
 
+    @property
+    def feller_ratio(self) -> Real:
+        return (2 * self.kappa * self.theta + _SMALL) / (self.xi**2 + _SMALL)
+
     def mean_variance(self, horizon: Real) -> Real:
         x = self.kappa * horizon + _SMALL
         return self.theta - (self.v0 - self.theta) * namespace(self, x).expm1(-x) / x + _SMALL

@@ -1,0 +1,241 @@
+"""At default settings a simulated number is right within its error, which is no wider than that."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from model_zoo import MODELS, Sabr
+
+import jaxsv as sv
+from jaxsv.simulation.grid import plan_grid
+from jaxsv.simulation.spacing import Spacing
+
+INDEX = sv.Heston(0.025, 2.2, 0.045, 1.0, -0.7)
+FAST = sv.Heston(0.15, 14.0, 0.07, 3.0, -0.55)
+STUCK = sv.Heston(0.05, 0.4, 0.05, 1.0, -0.85)
+HEAVY = sv.Heston(0.08, 0.15, 0.1, 0.9, 0.65)
+MARKET = sv.Market(100, 0.025)
+slow = pytest.mark.slow
+
+
+def assert_covers(estimate, truth, widest):
+    assert np.all(abs(estimate.value - truth) < 3 * estimate.error), (estimate, truth)
+    assert np.all(estimate.error < widest), estimate
+
+
+def exact(model, contract, market=MARKET):
+    return sv.price(model, contract, market).value
+
+
+def test_the_error_combines_both_and_says_what_is_unknown():
+    call = sv.European(100, 1.0)
+    chosen, given = (sv.price(INDEX, call, MARKET, sv.Mixed(steps=n)) for n in (None, 8))
+    assert chosen.bias > 0
+    assert chosen.error == pytest.approx(np.hypot(chosen.stderr, chosen.bias))
+    assert f"error={chosen.error}" in repr(chosen)
+    assert (given.bias, given.error) == (None, given.stderr)
+    assert "bias=unknown" in repr(given)
+    formula = sv.price(INDEX, call, MARKET)
+    assert (formula.bias, formula.error) == (0, 0)
+
+
+def test_default_steps_follow_the_problem():
+    def steps(model, contract):
+        return sv.MonteCarlo().sizes(model, contract, MARKET)["steps"]
+
+    year, decade = sv.European(100, 1.0), sv.European(100, 10.0)
+    assert steps(INDEX, year) == sv.Heston.default_steps
+    assert steps(INDEX, decade) > steps(INDEX, year) < steps(FAST, year)
+    assert steps(INDEX.with_numbers(kappa=60.0), year) > steps(INDEX, year)
+    monthly, yearly = (sv.PathPayoff(jnp.sum, np.arange(1, n + 1) / n) for n in (12, 1))
+    assert steps(FAST, monthly) > steps(FAST, yearly)
+    assert steps(Sabr(0.2, 1.5, -0.5), decade) > steps(Sabr(0.2, 0.2, -0.5), decade)
+    assert steps(FAST, sv.European(100, 1e4)) <= 1024
+
+
+@pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.parametrize("dates", [[0.3], np.arange(1, 200) / 200, [0.97, 0.98, 0.99]])
+def test_the_fine_grid_divides_every_step_of_the_coarse_one(dates, graded):
+    spacing, dates = Spacing((64, 1024), 0, graded, "fine"), np.asarray(dates)
+    fine, coarse = (plan_grid(x, 1.0, dates).times(1.0, dates) for x in (spacing, spacing.coarse()))
+    factor = (len(fine) - 1) // (len(coarse) - 1)
+    assert factor == (2 if len(dates) > 64 else 4)
+    np.testing.assert_allclose(fine[::factor], coarse, atol=1e-14)
+
+
+def test_graded_steps_are_even_in_the_root_of_time():
+    times = plan_grid(Spacing.given(8, graded=True), 4.0).times(4.0)
+    np.testing.assert_allclose(np.sqrt(times), np.linspace(0, 2, 9), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("model", "maturity"), [(STUCK, 25.0), (STUCK, 4.0), (FAST, 20.0), (HEAVY, 12.0)]
+)
+def test_long_puts_by_the_mixed_method(model, maturity):
+    put = sv.European(105, maturity, "put")
+    assert_covers(sv.price(model, put, MARKET, sv.Mixed()), exact(model, put), 0.04)
+
+
+def test_a_bias_that_outweighs_the_noise_is_measured():
+    digital = sv.Digital(103, 1.0)
+    estimate = sv.price(STUCK, digital, MARKET, sv.Mixed())
+    miss = abs(estimate.value - exact(STUCK, digital))
+    assert miss > 3 * estimate.stderr
+    assert miss / 2 < estimate.bias < 3 * miss
+
+
+def test_eulers_slow_bias_is_measured():
+    call = sv.European(100, 1.0)
+    estimate = sv.price(STUCK, call, MARKET, sv.MonteCarlo(scheme=sv.schemes.Euler("truncate")))
+    miss = abs(estimate.value - exact(STUCK, call))
+    assert miss > 10 * estimate.stderr
+    assert miss / 2 < estimate.bias < 3 * miss
+
+
+@slow
+def test_greeks_carry_their_bias():
+    call = sv.European(100, 6.0)
+    risk, truth = (sv.greeks(STUCK, call, MARKET, m, order=1) for m in (sv.Mixed(), None))
+    for name, estimate in risk.parameters.items():
+        value = truth.parameters[name].value
+        assert estimate.bias > 0
+        assert_covers(estimate, value, 0.1 * abs(value))
+    assert sv.greeks(STUCK, call, MARKET, sv.Mixed(tolerance=0.02), order=1).delta.bias > 0
+
+
+def test_simulated_spots_keep_their_forward_for_decades():
+    spots = sv.simulate(STUCK, sv.Market(100), [25.0], paths=2**17).spot
+    assert abs(spots.mean() - 100) < 3 * spots.std() / len(spots) ** 0.5 < 0.8
+
+
+def test_a_rebate_beside_the_spot_is_discounted_from_its_touch():
+    model, market = sv.BlackScholes(0.25), sv.Market(50, 0.35, 0.02)
+    put = sv.Barrier(25, 6.0, "put", lower=49.7, rebate=1.0)
+    assert_covers(sv.price(model, put, market, sv.MonteCarlo()), exact(model, put, market), 3e-3)
+
+
+@slow
+def test_the_mesh_is_part_of_the_bias():
+    """One path and a constant volatility leave the mesh as the only error."""
+    model, call = sv.BlackScholes(0.25), sv.Barrier(100, 1.0, upper=130)
+    rough, fine = (sv.price(model, call, MARKET, sv.MixedPDE(grid=n)) for n in (12, None))
+    truth = exact(model, call)
+    assert abs(rough.value - truth) > 1e-4
+    assert_covers(rough, truth, 0.5)
+    assert_covers(fine, truth, 1e-4)
+    assert sv.price(model, call, MARKET, sv.MixedPDE(steps=64)).bias > 0
+
+
+@pytest.mark.parametrize(
+    "method", [sv.MonteCarlo(), sv.MonteCarlo(steps=128), sv.Mixed()], ids=repr
+)
+def test_calls_in_a_heavy_tail_come_from_their_puts(method):
+    calls = sv.European([80, 130, 400], [[0.1], [12.0]])
+    estimate, truth = sv.price(HEAVY, calls, MARKET, method), exact(HEAVY, calls)
+    assert np.all(abs(estimate.value - truth) < 3.5 * estimate.error + 1e-6)
+    assert estimate.error.max() < 0.3
+
+
+@slow
+def test_jumps_on_a_heavy_tail_by_the_mixed_method():
+    model = sv.Bates(0.08, 0.15, 0.1, 0.9, 0.65, 0.5, -0.08, 0.15)
+    call = sv.European(110, 12.0)
+    assert_covers(sv.price(model, call, MARKET, sv.Mixed()), exact(model, call), 0.1)
+
+
+@slow
+def test_an_asian_call_in_a_heavy_tail():
+    """With all its weight on one early fixing, it is a European that is paid later."""
+    asian = sv.Asian(110, 12.0, fixings=[5.0, 10.0], weights=[0.0, 1.0])
+    truth = exact(HEAVY, sv.European(110, 10.0)) * np.exp(-2 * 0.025)
+    assert_covers(sv.price(HEAVY, asian, MARKET), truth, 0.3)
+
+
+def test_the_mean_of_a_continuous_average():
+    market = sv.Market(100, 0.05, 0.01)
+    asian = sv.Asian(90, 8.0, past_average=80, past_weight=0.25)
+    mean = 0.25 * 80 + 0.75 * 100 * np.expm1(0.32) / 0.32
+    assert asian.call_less_put(market) == pytest.approx(np.exp(-0.4) * (mean - 90), rel=1e-12)
+
+
+def last_spot_up_to(spots, cap):
+    return jnp.minimum(spots[-1], cap)
+
+
+def test_a_missed_forward_widens_the_error_and_warns_unless_the_payoff_is_bounded():
+    def claim(cap):
+        return sv.PathPayoff(last_spot_up_to, [12.0], {"cap": cap})
+
+    with pytest.warns(RuntimeWarning, match="simulated forward is .* below its known mean"):
+        share = sv.price(HEAVY, claim(1e30), MARKET)
+    assert share.value < 95
+    assert_covers(share, 100, 30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        capped = sv.price(HEAVY, claim(120.0), MARKET)
+        sv.price(INDEX, claim(1e30), MARKET)
+    assert_covers(capped, 100 - exact(HEAVY, sv.European(120, 12.0)), 0.3)
+
+
+@pytest.mark.parametrize("moment", [2, 3])
+def test_the_heavy_tail_starts_where_the_moment_explodes(moment):
+    """Against the time at which the moment's Riccati equation passes every bound."""
+    from scipy.integrate import quad
+
+    for model in (HEAVY, HEAVY.with_numbers(kappa=0.0, rho=0.99), INDEX.with_numbers(rho=0.1)):
+        pull = model.rho * model.xi * moment - model.kappa
+        slope = np.poly1d([model.xi**2 / 2, pull, moment * (moment - 1) / 2])
+        explosion = quad(lambda x, slope=slope: 1 / slope(x), 0, np.inf)[0]
+        if slope.r.imag.any() or slope.r.max() < 0:
+            assert model.pace().heavy_tail_from(moment) == pytest.approx(explosion, rel=1e-6)
+        else:
+            assert model.pace().heavy_tail_from(moment) > 20
+
+
+def everything(estimate):
+    return jnp.stack([estimate.value, estimate.stderr, estimate.bias])
+
+
+@pytest.mark.parametrize(
+    ("contract", "method"),
+    [
+        pytest.param(sv.European(100, 3.0), sv.MonteCarlo(paths=4096), id="european"),
+        pytest.param(sv.Barrier(100, 1.0, lower=97), sv.MonteCarlo(4096), id="barrier", marks=slow),
+        pytest.param(sv.Digital([95, 99], [1, 2.0]), sv.Mixed(4096), id="digitals", marks=slow),
+    ],
+)
+def test_steps_that_traced_values_choose_give_the_same_answer(contract, method):
+    def price(model, contract):
+        return everything(sv.price(model, contract, MARKET, method))
+
+    models = (INDEX, FAST, HEAVY)
+    direct = np.array([price(model, contract) for model in models])
+    batch = jax.tree.map(lambda *x: np.array(x), *models)
+    mapped = jax.jit(jax.vmap(price, (0, None)))(batch, contract)
+    np.testing.assert_allclose(mapped, direct, rtol=1e-7, atol=1e-9)
+
+
+@slow
+def test_reverse_mode_passes_through_steps_that_traced_values_choose():
+    call, method = sv.European(100, 3.0), sv.Mixed(4096)
+
+    def value(model):
+        estimate = sv.price(model, call, MARKET, method)
+        return estimate.value, everything(estimate)
+
+    gradient = jax.jit(jax.grad(value, has_aux=True))
+    for model in (INDEX, FAST):
+        (slopes, traced), risk = gradient(model), sv.greeks(model, call, MARKET, method, order=1)
+        np.testing.assert_allclose(traced, everything(risk.price), rtol=1e-6)
+        for name, estimate in risk.parameters.items():
+            assert getattr(slopes, name) == pytest.approx(estimate.value, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_has_the_same_pace_traced_or_not(name):
+    model = MODELS[name]
+    pace = np.array(model.pace())
+    assert np.isfinite(pace).all()
+    np.testing.assert_allclose(jax.jit(lambda model: model.pace())(model), pace, rtol=1e-12)
