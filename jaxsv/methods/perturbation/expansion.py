@@ -28,7 +28,6 @@ def expansion(
         fast = ∫[V₂(a²∂² − a∂) + V₃(a³∂³ − a²∂²)] ds P₀
         slow = 2σ̄ ∫(V₀ + V₁a∂)(A₂∂² − A₁∂) ds P₀
     """
-    sigma, v0, v1, v2, v3 = groups
 
     def leading(shift: jax.Array) -> tuple[jax.Array, ...]:
         moved = claim._replace(log_forward=claim.log_forward + shift)
@@ -36,11 +35,18 @@ def expansion(
 
     if order == 0:
         return contract.mean_payoff(claim, variance), 0.0
-    price, first, second, third = _and_next(_and_next(_and_next(leading)))(jnp.zeros(()))
-    fast = (v2 - v3) * ahead.second * second - v2 * ahead.first * first + v3 * ahead.third * third
-    slow = v0 * (ahead.second_again * second - ahead.first_again * first)
-    slow += v1 * (ahead.second_weighted * third - ahead.first**2 / 2 * second)
-    return price, fast + 2 * sigma * slow
+    price, *slopes = _and_next(_and_next(_and_next(leading)))(jnp.zeros(()))
+    terms = zip(*corrections(ahead, groups), slopes, strict=True)
+    return price, sum((fast + slow) * slope for fast, slow, slope in terms)
+
+
+def corrections(ahead: Exposure, groups: Groups) -> tuple[list[Real], list[Real]]:
+    """The coefficients of ∂, ∂² and ∂³ in the fast correction, and in the slow one."""
+    sigma, v0, v1, v2, v3 = groups
+    fast = [-v2 * ahead.first, (v2 - v3) * ahead.second, v3 * ahead.third]
+    bend = v0 * ahead.second_again - v1 * ahead.first**2 / 2
+    slow = [-v0 * ahead.first_again, bend, v1 * ahead.second_weighted]
+    return fast, [2 * sigma * term for term in slow]
 
 
 def _and_next(derivatives: Callable[..., tuple[jax.Array, ...]]) -> Callable[..., tuple[Real, ...]]:

@@ -15,6 +15,7 @@ from jaxsv.fields import choice
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Run
 from jaxsv.methods.perturbation.expansion import expansion
+from jaxsv.methods.perturbation.remainder import remainder
 from jaxsv.models.base import Model
 from jaxsv.models.multiscale.model import TimeScales
 from jaxsv.times import reached
@@ -26,8 +27,8 @@ class Perturbation(Method):
         P̃ = P + T(V₀ ∂P/∂σ + V₁ S ∂²P/∂S∂σ + V₂ S² ∂²P/∂S² + V₃ S ∂/∂S(S² ∂²P/∂S²))
 
     It prices a `European`, a `Digital` and a fixed-strike geometric `Asian`, whose corrections
-    solve the same equations. For a smooth payoff the error is of order 1/α + δ. It is not in
-    `stderr`, which is zero.
+    solve the same equations. For a smooth payoff the error is of order 1/α + δ. Its estimated size
+    is the `bias`, and `stderr` is zero.
 
     It is also a guide for `MonteCarlo`'s `importance` and for `MartingaleControl`. As such it
     serves every model, and every `Asian`.
@@ -62,6 +63,16 @@ class Perturbation(Method):
         price = market.discount(contract.maturity) * (leading + correction)
         price *= jnp.where(contract.has_fixed_strike(), 1.0, jnp.nan)
         return Run(jnp.broadcast_to(price, contract.shape(market))[None])
+
+    def error_terms(self, plan: Any, model: Any, contract: Any, market: Market) -> jax.Array:
+        """Signed, smooth terms in price units, on a first axis before the contract's shape.
+
+        Their root sum of squares is the bias of the price, and that of their derivatives a greek's.
+        """
+        terms = remainder(model, contract, market, _exposure_today(contract, market), self.order)
+        terms *= market.discount(contract.maturity)
+        terms *= jnp.where(contract.has_fixed_strike(), 1.0, jnp.nan)
+        return jnp.broadcast_to(terms, (len(terms), *contract.shape(market)))
 
     def review(self, estimate: Estimate) -> None:
         super().review(estimate)

@@ -19,6 +19,7 @@ from jaxsv.models.capabilities import (
     LAW,
     ConditionallyLognormal,
 )
+from jaxsv.models.multiscale.fluctuations import Fluctuations, fluctuations
 from jaxsv.models.multiscale.groups import Groups, normal_average, poisson_average
 from jaxsv.models.multiscale.step_law import OfFactors, TwoFactors
 from jaxsv.models.multiscale.steps import euler_dynamics, exact_dynamics
@@ -47,6 +48,10 @@ class TimeScales(Capability):
     @abc.abstractmethod
     def vol_ratio(self, z: PerPath) -> PerPath:
         """σ̄(z) over today's σ̄, cheaply enough to be taken at every step of every path."""
+
+    @abc.abstractmethod
+    def fluctuations(self, time: Real) -> Fluctuations:
+        """How the mean variance up to each time strays from σ̄², which sizes the error."""
 
 
 class Multiscale(Model, ConditionallyLognormal, TimeScales):
@@ -151,6 +156,9 @@ class Multiscale(Model, ConditionallyLognormal, TimeScales):
             return safe_sqrt(sum(weight * vol(y + self.nu_f * x, z) ** 2 for x, weight in rule))
 
         return safe_divide(level(z), level(self.z0), 1.0) * jnp.ones_like(z)
+
+    def fluctuations(self, time: Real) -> Fluctuations:
+        return fluctuations(self._terms(), (self.nu_f, self.nu_s), self.vol_ratio, time)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises the effective volatility σ̄(z0), by moving z0 and m_s together.
