@@ -140,6 +140,40 @@ def test_intrinsic_value_gives_zero():
     np.testing.assert_array_equal(sv.implied_vol([10, 11], 100, 90, 0), [0, np.nan])
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_discounted_intrinsic_value_gives_zero_however_it_rounds(dtype):
+    draws = np.random.default_rng(2).uniform([50, 20, 0.01], [150, 300, 3], (1000, 3))
+    spot, strike, maturity = draws.T.astype(dtype)
+    discount, held = np.exp(-0.05 * maturity), spot * np.exp(-0.02 * maturity)
+    forward, price = spot * np.exp(0.03 * maturity), abs(held - strike * discount) / discount
+    kind = np.where(forward > strike, "call", "put")
+    missed = price - abs(forward - strike)
+    assert price.dtype == dtype and missed.min() < 0 < missed.max()
+    assert not np.any(sv.implied_vol(price, forward, strike, maturity, kind))
+    assert not np.any(
+        sv.implied_vol(np.minimum(missed, 0), forward, strike, maturity, kind[::-1])[
+            kind != kind[::-1]
+        ]
+    )
+    clear = 30 * np.finfo(dtype).eps * np.maximum(forward, strike)
+    assert np.all(sv.implied_vol(price + clear, forward, strike, maturity, kind) > 0)
+    assert np.isnan(sv.implied_vol(price - clear, forward, strike, maturity, kind)).all()
+
+
+def test_each_nan_has_its_reason():
+    def explained(price, maturity):
+        return sv.implied_vol(price, 100, 110, maturity, "put", explain=True)
+
+    price, maturity = np.array([12, 10, 9.9, 110, np.nan, 12]), np.array([1.0, 1, 1, 1, 1, 0])
+    causes = ["below the intrinsic", "upper bound", "is NaN", "maturity is zero"]
+    traced = jax.jit(jax.vmap(explained))
+    for vols, reasons in (explained(price, maturity), traced(price, maturity)):
+        np.testing.assert_array_equal(np.isnan(vols), reasons.code > 0)
+        assert list(reasons[:2]) == ["", ""]
+        assert all(cause in reason for cause, reason in zip(causes, reasons[2:], strict=True))
+    assert "invalid" in traced(price, -maturity)[1][0]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

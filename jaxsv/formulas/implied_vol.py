@@ -5,11 +5,13 @@ upper bound, for the log of its distance from the bound. Both are nearly quadrat
 which gives the first guess, and neither underflows.
 """
 
+import functools
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real
@@ -20,6 +22,7 @@ from jaxsv.formulas.black import (
     mills_bracket,
     nan_unless_valid,
 )
+from jaxsv.formulas.nan_reasons import NanReasons, nan_reasons
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
 from jaxsv.programs.elementwise import elementwise
@@ -29,15 +32,48 @@ from jaxsv.transforms.fusion import computed_once
 # Each step is of fourth order, so three take a guess that is good to a third down to rounding.
 _STEPS = 3
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
+# Carrying a spot forward, discounting a price and undoing that each round the intrinsic value.
+_ROUNDINGS = 4
+
+
+@overload
+def implied_vol(
+    price: Real,
+    forward: Real,
+    strike: Real,
+    maturity: Real,
+    kind: Any = ...,
+    *,
+    explain: Literal[False] = ...,
+) -> jax.Array: ...
+
+
+@overload
+def implied_vol(
+    price: Real,
+    forward: Real,
+    strike: Real,
+    maturity: Real,
+    kind: Any = ...,
+    *,
+    explain: Literal[True],
+) -> tuple[jax.Array, NanReasons]: ...
 
 
 def implied_vol(
-    price: Real, forward: Real, strike: Real, maturity: Real, kind: Any = "call"
-) -> jax.Array:
+    price: Real,
+    forward: Real,
+    strike: Real,
+    maturity: Real,
+    kind: Any = "call",
+    *,
+    explain: bool = False,
+) -> jax.Array | tuple[jax.Array, NanReasons]:
     """The vol σ at which `black(forward, strike, maturity, σ, kind)` equals `price`.
 
-    The intrinsic value gives 0. A price that no vol gives, or NaN, gives NaN for that element
-    alone, with derivatives of zero. Derivatives come from the implicit function theorem.
+    A price within rounding of the intrinsic value gives 0. A price that no vol gives, or NaN, gives
+    NaN for that element alone, with derivatives of zero. Derivatives come from the implicit
+    function theorem.
 
     Args:
         price: The undiscounted price. The four numbers broadcast against each other.
@@ -45,18 +81,38 @@ def implied_vol(
         strike: The strike.
         maturity: The time to expiry in years.
         kind: "call" or "put", or an array of them.
+        explain: True returns a pair: the vols, and the reason for each NaN. The reasons read as an
+            array of sentences, empty where there is a vol, and their `code` is 0 there.
 
     >>> vols = sv.implied_vol([3.589108, 95], forward=100, strike=90, maturity=1, kind="put")
     >>> print(vols.round(6))
     [0.2 nan]
+    >>> vol, reason = sv.implied_vol(9.5, forward=100, strike=90, maturity=1, explain=True)
+    >>> print(reason)
+    the price is below the intrinsic value
     """
     quote = checked_quote(kind, price=price, forward=forward, strike=strike, maturity=maturity)
-    return elementwise(_implied_vol, *quote)
+    rounding = np.asarray(_ROUNDINGS * _epsilon(price, forward, strike))
+    vol = elementwise(functools.partial(_implied_vol, rounding), *quote)
+    return (vol, nan_reasons(vol, *quote)) if explain else vol
+
+
+def _epsilon(*numbers: Real) -> float:
+    """That of the coarsest precision: JAX's own, or one that a number arrived in."""
+    types = [jnp.result_type(float), *(getattr(x, "dtype", None) for x in numbers)]
+    floats = (x for x in types if isinstance(x, np.dtype) and x.kind == "f")
+    return max(float(np.finfo(x).eps) for x in floats)
 
 
 @program(label="implied vols")
-def _implied_vol(price: Real, forward: Real, strike: Real, maturity: Real, sign: Real) -> jax.Array:
-    deviation = implied_deviation(price, forward, strike, sign)
+def _implied_vol(
+    rounding: Real, price: Real, forward: Real, strike: Real, maturity: Real, sign: Real
+) -> jax.Array:
+    intrinsic = jnp.maximum(sign * (forward - strike), 0.0)
+    # Out of the money the least price above zero is still exact, and has a vol if there is time.
+    is_exact = (intrinsic == 0) & (price > 0) & (maturity > 0)
+    is_intrinsic = ~is_exact & (abs(price - intrinsic) <= rounding * jnp.maximum(forward, strike))
+    deviation = jnp.where(is_intrinsic, 0.0, implied_deviation(price, forward, strike, sign))
     solved = (deviation == 0) | ((deviation > 0) & (maturity > 0))
     vol = safe_divide(jnp.where(solved, deviation, 0.0), safe_sqrt(maturity))
     validity = nan_unless_valid(forward=forward, strike=strike, maturity=maturity)
@@ -70,9 +126,7 @@ def implied_deviation(price: Real, forward: Real, strike: Real, sign: Real) -> j
     time_value, room = price - intrinsic, jnp.where(sign > 0, forward, strike) - price
     gap, unit = jnp.minimum(time_value, room), jnp.minimum(forward, strike)
     deviation = _solve(computed_once(log_distance(forward, strike)), gap, unit, room < time_value)
-    # Forward less strike is rounded, so the intrinsic value is known only this well.
-    slack = jnp.where(intrinsic > 0, jnp.finfo(gap.dtype).eps * (forward + strike) / 2, 0.0)
-    on_bound = jnp.where((time_value <= 0) & (time_value >= -slack), 0.0, jnp.nan)
+    on_bound = jnp.where(time_value == 0, 0.0, jnp.nan)
     return jnp.where((time_value > 0) & (room > 0), deviation, on_bound)
 
 
