@@ -97,6 +97,32 @@ def test_price_is_the_librarys(jaxsv):
     assert status == 0 and re.search(r"1 +100 +7\.42286\d +-", table)
 
 
+@pytest.mark.parametrize(
+    ("bias", "error", "row", "note"),
+    [
+        (0.04, 0.05, "0.05 +0.03 +0.04", "estimated bias"),
+        (None, 0.03, "0.03 +0.03 +unknown", "alone"),
+    ],
+)
+def test_the_error_is_shown_with_its_parts(jaxsv, monkeypatch, bias, error, row, note):
+    def estimate(*shape):
+        return sv.Estimate(*(x and np.full(shape, x) for x in (7.0, 0.03, bias)))
+
+    one = estimate(1)
+    risk = sv.Greeks(*[one] * 6, {"xi": estimate(1, 2)}, {}, *[one] * 3)
+    monkeypatch.setattr("jaxsv.cli.price.price", lambda *_, key: one)
+    monkeypatch.setattr("jaxsv.cli.price.greeks", lambda *_, key: risk)
+    figure = pytest.approx({"value": 7, "stderr": 0.03, "bias": bias, "error": error})
+    content = as_json(jaxsv(f"price {AT_THE_MONEY} --json --greeks", SAVED))
+    assert {key: content[key] for key in ("value", "stderr", "bias", "error")} == figure
+    assert content["greeks"]["gamma"] == figure
+    assert content["greeks"]["parameters"]["xi[1]"] == figure
+    for flag, label in (("", "100"), ("--greeks", "vega")):
+        table = jaxsv(f"price {AT_THE_MONEY} --kind call {flag}", SAVED)[1]
+        assert re.search("± error +sampling +bias", table) and note in table
+        assert re.search(f"{label} +7.000000 +{row}", table)
+
+
 def test_greeks_of_several_options(jaxsv):
     sv.save("flat.json", sv.BlackScholes(0.2), sv.Market(50))
     line = "price flat.json --spot 100 --strike 90 100 --maturity 6M 1 --kind put --greeks"

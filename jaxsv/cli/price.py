@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,26 @@ _TERMS = {field.name for kind in _CONTRACTS.values() for field in dataclasses.fi
 _MOST_FIXINGS = 100_000
 _GREEKS = ("delta", "gamma", "vega", "theta", "rho", "dividend_rho", "vanna", "volga")
 
-# For each quantity, a value and its standard error for each option.
-_Columns = dict[str, list[list[float]]]
+_ERROR_HEADINGS = ("± error", "sampling", "bias")
+
+
+class _Figure(NamedTuple):
+    """One number of an `Estimate`, under the keys of the JSON. An unknown bias is None."""
+
+    value: float
+    stderr: float
+    bias: float | None
+    error: float
+
+    def cells(self) -> list[str]:
+        def size(error: float | None) -> str:
+            return "unknown" if error is None else f"{error:.2g}" if error else "-"
+
+        return [f"{self.value:#.7g}", *map(size, (self.error, self.stderr, self.bias))]
+
+
+# For each quantity, its figure for each option.
+_Columns = dict[str, list[_Figure]]
 
 
 def _years(written: str) -> float:
@@ -129,6 +147,7 @@ def run(arguments: argparse.Namespace) -> None:
         f"by {type(method).__name__}, spot {float(market.spot):.7g}"
     )
     _show_tables(options, columns | {f"d/d {name}": x for name, x in parameters.items()})
+    _explain_errors([figure for column in columns.values() for figure in column])
 
 
 def _contract(arguments: argparse.Namespace) -> Contract:
@@ -174,17 +193,16 @@ def _method(
 
 
 def _columns(estimates: dict[str, Estimate], options: int) -> _Columns:
-    """Each estimate as pairs of a value and its error. A curve gives a column for each node."""
+    """Each estimate as a figure for each option. A curve gives a column for each node."""
     columns = {}
     for name, estimate in estimates.items():
-        pairs = np.stack([estimate.value, estimate.stderr], axis=-1)
-        if not np.isfinite(pairs).all():
+        parts = (estimate.value, estimate.stderr, estimate.bias, estimate.error)
+        if not all(part is None or np.isfinite(part).all() for part in parts):
             raise ValueError(f"the {name} is not a finite number for this contract and model")
-        if pairs.ndim == 2:
-            columns[name] = pairs.tolist()
-        else:
-            nodes = pairs.reshape(options, -1, 2)
-            columns |= {f"{name}[{j}]": nodes[:, j].tolist() for j in range(nodes.shape[1])}
+        table = np.stack(np.broadcast_arrays(*map(np.asarray, parts)), axis=-1)
+        for j, node in enumerate(table.reshape(options, -1, len(parts)).swapaxes(0, 1)):
+            label = name if table.ndim == 2 else f"{name}[{j}]"
+            columns[label] = [_Figure(*row) for row in node.tolist()]
     return columns
 
 
@@ -192,7 +210,7 @@ def _entry(
     index: int, maturity: float, strike: float, columns: _Columns, parameters: _Columns
 ) -> dict[str, Any]:
     def at_index(part: _Columns) -> dict[str, Any]:
-        return {name: {"value": x[index][0], "stderr": x[index][1]} for name, x in part.items()}
+        return {name: x[index]._asdict() for name, x in part.items()}
 
     risk = at_index(columns)
     entry = {"strike": strike, "maturity": maturity, **risk.pop("price")}
@@ -200,21 +218,28 @@ def _entry(
 
 
 def _show_tables(options: list[tuple[float, float]], columns: _Columns) -> None:
-    def cells(value: float, stderr: float) -> list[str]:
-        return [f"{value:#.7g}", f"{stderr:.2g}" if stderr else "-"]
-
     if len(columns) == 1:
         show()
         rows = zip(options, columns["price"], strict=True)
         show_table(
-            ["maturity", "strike", "price", "std. error"],
-            ([f"{maturity:g}", f"{strike:g}", *cells(*pair)] for (maturity, strike), pair in rows),
+            ["maturity", "strike", "price", *_ERROR_HEADINGS],
+            ([f"{maturity:g}", f"{strike:g}", *x.cells()] for (maturity, strike), x in rows),
         )
         return
     for index, (maturity, strike) in enumerate(options):
         show()
         show_table(
-            [f"strike {strike:g}, maturity {maturity:g}", "value", "std. error"],
-            ([name, *cells(*column[index])] for name, column in columns.items()),
+            [f"strike {strike:g}, maturity {maturity:g}", "value", *_ERROR_HEADINGS],
+            ([name, *column[index].cells()] for name, column in columns.items()),
             names=1,
         )
+
+
+def _explain_errors(figures: list[_Figure]) -> None:
+    if any(figure.bias is None for figure in figures):
+        show()
+        show("The bias is unknown when you choose --steps, so ± is the sampling error alone.")
+    elif any(figure.error for figure in figures):
+        show()
+        show("± combines the sampling error (one standard error, which more --paths reduce)")
+        show("and the estimated bias of the time steps, the mesh or the expansion.")
