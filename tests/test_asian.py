@@ -96,7 +96,9 @@ def test_the_mean_average_under_jumps():
     ("terms", "message"),
     [
         ({"average": "harmonic"}, "average must be one of"),
-        ({"fixings": []}, "at least one time"),
+        ({"fixings": []}, "past_weight is 1"),
+        ({"fixings": [], "past_average": 99, "past_weight": 0.9}, "past_weight is 1.*0.9"),
+        ({"average": "geometric", "past_average": 0, "past_weight": 0.1}, "must be above 0"),
         ({"fixings": [0.5, 0.2]}, "must increase"),
         ({"fixings": [-0.1, 0.2]}, "fixings must be finite and at least 0"),
         ({"fixings": [0.5, 1.5]}, "after the maturity"),

@@ -10,6 +10,7 @@ from jaxsv.arrays import Real
 from jaxsv.contracts.average import AverageOption
 from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import Lognormal, SmoothPayoff
+from jaxsv.contracts.expiry import Variance
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.formulas.lognormal import lognormal_option
@@ -72,9 +73,11 @@ class Asian(AverageOption, SmoothPayoff):
         average: "arithmetic" or "geometric".
         fixings: The increasing times still to be averaged, where 0 is today's spot. None averages
             continuously from today. In an array of maturities, each takes the fixings up to it.
+            With `past_weight=1` there need be none.
         weights: The fixings' relative weights, which are scaled to sum to one. By default equal.
         floating: The multiple of the spot at maturity that is added to the strike.
-        past_average: The average so far, of a contract part-way through its averaging.
+        past_average: The average so far, of a contract part-way through its averaging. It may be 0
+            where `past_weight` is.
         past_weight: Its share of the whole average, such as 3/12 after three of twelve fixings.
 
     >>> asian = sv.Asian(strike=100, maturity=1.0, average="geometric", fixings=[0.5, 1.0])
@@ -146,6 +149,22 @@ class Asian(AverageOption, SmoothPayoff):
 
         return Fold((self._start(), _Response()), update, value)
 
+    def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
+        future, past, maturity = self.future_weight(), self.past_level(market), self.maturity
+        # Any fixing that counts is today's, but a continuous average has yet to grow.
+        growth = market.carry(maturity) / 2 if self.fixings is None else 0.0
+        if self.average == "arithmetic":
+            average = (1 - future) * past + future * market.spot * jnp.exp(growth)
+        else:
+            if self.fixings is None:
+                growth -= variance() * maturity * (1 / 4 - future / 6)
+            # From the nearer of the two, so that no rounding moves it off a strike that it is on.
+            base = jnp.where(future < 0.5, past, market.spot)
+            logs = (1 - future) * jnp.log(past / base) + future * jnp.log(market.spot / base)
+            average = base * jnp.exp(logs + future * growth)
+        gain = average - self.strike - self.floating * market.forward(maturity)
+        return market.discount(maturity) * jnp.maximum(self.sign * gain, 0.0)
+
     def _start(self) -> Running:
         today = 0.0 if self.average == "geometric" else per_path(self.share_today())
         return Running(today, 0.0, 0.0)
@@ -187,7 +206,7 @@ class Asian(AverageOption, SmoothPayoff):
     def _outcome(self, state: Running, market: Market) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Given the grid's spots: the average's mean, its log's variance, and the whole strike."""
         spot, future = per_path(market.spot), per_path(self.future_weight())
-        past = per_path(1.0 if self.past_average is None else self.past_average)
+        past = per_path(1.0 if self.past_average is None else self.past_level(market))
         if self.average == "geometric":
             blur = future**2 * state.unseen
             average = past * jnp.exp(future * (jnp.log(spot / past) + state.total) + blur / 2)
@@ -205,7 +224,7 @@ class Asian(AverageOption, SmoothPayoff):
         weight, past = 0.0, 1.0
         stretch: Real
         if self.past_weight is not None:
-            weight, past = self.past_weight, self.past_average / market.spot
+            weight, past = self.past_weight, self.past_level(market) / market.spot
         if self.average == "geometric":
             fixed = weight * jnp.log(past) + (1 - weight) * total
             convexity = rate * (ahead.second - ahead.first) / 2

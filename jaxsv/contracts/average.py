@@ -28,7 +28,7 @@ class AverageOption(WithFixings, Option, PathExposure):
     fixings: Real | None = parameter(0.0, default=None)
     weights: Real | None = parameter(0.0, default=None)
     floating: Real = parameter(0.0, default=0.0)
-    past_average: Real | None = parameter(0.0, strict=True, default=None)
+    past_average: Real | None = parameter(0.0, default=None)
     past_weight: Real | None = parameter(0.0, 1.0, default=None)
 
     schedule_fields: ClassVar[tuple[str, ...]] = ("fixings", "weights")
@@ -52,9 +52,16 @@ class AverageOption(WithFixings, Option, PathExposure):
         yield from super().constraints()
         if self.fixings is not None:
             yield (
-                self._counted_weights().sum(-1) > 0,
-                "each maturity needs a fixing of positive weight on or before it, "
-                "got maturity {maturity}, fixings {fixings} and weights {weights}",
+                (self._counted_weights().sum(-1) > 0) | (self.future_weight() == 0),
+                "each maturity needs a fixing of positive weight on or before it, unless the whole "
+                "average is fixed and past_weight is 1, got maturity {maturity}, fixings "
+                "{fixings}, weights {weights} and past_weight {past_weight}",
+            )
+        if self.average == "geometric" and self.past_average is not None:
+            yield (
+                (self.past_average > 0) | (self.past_weight == 0),
+                "a geometric past_average must be above 0 unless past_weight is 0, "
+                "got past_average {past_average} and past_weight {past_weight}",
             )
 
     def as_data(self, dates: int) -> Self:
@@ -73,7 +80,8 @@ class AverageOption(WithFixings, Option, PathExposure):
     def shares(self) -> jax.Array:
         """Each fixing's share of the average still to come, on a last axis after the maturity's."""
         weights = jnp.asarray(self._counted_weights())
-        return weights / weights.sum(-1, keepdims=True)
+        total = weights.sum(-1, keepdims=True)
+        return weights / jnp.where(total > 0, total, 1.0)
 
     def share_today(self) -> jax.Array:
         """The share that today's spot has in the average still to come."""
@@ -91,6 +99,14 @@ class AverageOption(WithFixings, Option, PathExposure):
     def future_weight(self) -> Real:
         """The share of the whole average that is still to come."""
         return 1.0 if self.past_weight is None else 1 - self.past_weight
+
+    def past_level(self, market: Market) -> Real:
+        """The average so far. Where there is none, the spot stands in, so that it has a log."""
+        if self.past_average is None:
+            return market.spot
+        if self.average == "arithmetic":
+            return self.past_average
+        return jnp.where(self.past_average > 0, self.past_average, market.spot)
 
     def running_average(self) -> RunningAverage:
         is_geometric = self.average == "geometric"

@@ -31,19 +31,25 @@ class WithFixings(Contract):
 
     def check_structure(self) -> None:
         super().check_structure()
-        require_list(self._label("fixings"), self.observations())
+        # An empty list is a schedule whose dates have all passed.
+        if not self.has_no_fixings_left:
+            require_list(self._label("fixings"), self.observations())
 
     def constraints(self) -> Iterator[tuple[Real, str]]:
         yield from super().constraints()
         if (fixings := self.observations()) is not None:
             yield fixings[1:] > fixings[:-1], "fixings must increase, got {fixings}"
             yield (
-                reached(self.maturities().max(initial=0.0), fixings[-1]),
+                reached(self.maturities().max(initial=0.0), fixings[-1:]),
                 "fixings must not lie after the maturity {maturity}, got {fixings}",
             )
 
     def observations(self) -> Real | None:
         return self.numbers("fixings")
+
+    @property
+    def has_no_fixings_left(self) -> bool:
+        return np.shape(self.numbers("fixings")) == (0,)
 
     def delayed(self, delay: jax.Array) -> Self:
         later, fixings = super().delayed(delay), self.observations()
@@ -55,7 +61,7 @@ class WithFixings(Contract):
     def as_data(self, dates: int) -> Self:
         """The last fixing is repeated."""
         contract, fixings = super().as_data(dates), self.observations()
-        if fixings is None:
+        if fixings is None or self.has_no_fixings_left:
             return contract
         size = padded_size(len(fixings), dates, growth=4)
         return contract.with_numbers(fixings=repeat_last(fixings, size))

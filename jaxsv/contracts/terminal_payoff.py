@@ -12,6 +12,7 @@ from jaxsv.capabilities import follows
 from jaxsv.contracts.barrier import Barrier, WithBarriers
 from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import BoundaryProblem
+from jaxsv.contracts.expiry import Variance, behind_barriers
 from jaxsv.contracts.user_function import WithFunction
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import choice, parameter
@@ -92,6 +93,15 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem):
     def is_unbounded(self) -> bool:
         return True
 
+    def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
+        """A curved payoff also earns half its gamma times the variance."""
+        forward = market.forward(self.maturity)
+        spot = jax.lax.stop_gradient(forward)
+        payoff, slope, bend = _parabola(self.payoff, spot)
+        move = forward / spot - 1
+        mean = payoff + slope * move + bend * (move**2 + variance() * self.maturity) / 2
+        return behind_barriers(self, market, mean)
+
     @follows("payoff")
     def fold(self, market: Market) -> Fold:
         """Follows the path as options struck at zero do, whose values tell how it ended."""
@@ -115,3 +125,18 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem):
             return share * self.payoff(spot) + rebate.value(state)
 
         return rebate._replace(value=value)
+
+
+def _parabola(payoff: Callable[[jax.Array], jax.Array], spot: jax.Array) -> tuple[jax.Array, ...]:
+    """The payoff, and its first two derivatives in the relative change of the spot.
+
+    They are differences, since a user's function need have no derivative. Each side of the spot is
+    taken alone, so that a kink or a jump on it adds nothing.
+    """
+    step = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
+    values = payoff(per_path(spot) * (1 + step * jnp.arange(-3.0, 4.0)))
+    finite = jnp.where(jnp.isfinite(values), values, 0.0)
+    slopes, bends = jnp.diff(finite) / step, jnp.diff(finite, 2) / step**2
+    left, right = bends[..., 0], bends[..., -1]
+    bend = jnp.where(abs(left) < abs(right), left, right)
+    return values[..., 3], (slopes[..., 1] + slopes[..., -2]) / 2, bend

@@ -18,6 +18,7 @@ from jaxsv.contracts.capabilities import (
     PathExposure,
     SmoothPayoff,
 )
+from jaxsv.contracts.expiry import Variance
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.kind import Kinds, as_kind
 from jaxsv.fields import parameter
@@ -82,6 +83,9 @@ class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):
             return per_path(market.discount(self.maturity)) * payoff
 
         return Fold(0.0, update, value)
+
+    def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
+        return market.discount(self.maturity) * self.payoff(market.forward(self.maturity))
 
     def _conditional_fold(self, market: Market) -> Fold:
         """Integrates out all of the spot's own noise, as the mixed method does."""

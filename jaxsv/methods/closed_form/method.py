@@ -12,6 +12,7 @@ from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.barrier import Barrier
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.capabilities import PAYOFF
+from jaxsv.contracts.expiry import may_expire_today, settled
 from jaxsv.contracts.vanilla import Digital, European, Option
 from jaxsv.formulas.black import black_price
 from jaxsv.formulas.lognormal import normal_cdf
@@ -31,16 +32,22 @@ _LEAST_DEVIATION = {"float64": 1e-12, "float32": 1e-5}
 
 
 class _Plan(Frozen):
-    """Whether an Asian may have both a fixed and a floating strike, and so needs a quadrature."""
+    """Which of the costlier parts of a formula may be needed.
 
-    both_strikes: bool = eqx.field(static=True)
+    Attributes:
+        both_strikes: An Asian with both a fixed and a floating strike needs a quadrature.
+        expires_today: An Asian's or a barrier's formula has no derivatives at a maturity of zero.
+    """
+
+    both_strikes: bool = eqx.field(static=True, default=False)
+    expires_today: bool = eqx.field(static=True, default=False)
 
 
 class ClosedForm(Method):
     """Exact prices under `BlackScholes`, and the default wherever they exist.
 
     It covers `European`, `Digital`, every geometric `Asian`, and a `Barrier` with one continuously
-    watched level, under constant rates.
+    watched level, under constant rates. It covers any `Asian` or `Barrier` with `fixings=[]`.
 
     >>> call = sv.Barrier(strike=90, maturity=0.5, lower=95, rebate=3)
     >>> market = sv.Market(spot=100, rate=0.08, dividend=0.04)
@@ -54,6 +61,8 @@ class ClosedForm(Method):
         kinds = (European, Digital, Asian, Barrier)
         if not any(keeps_definition(contract, kind, PAYOFF) for kind in kinds):
             return "it has no formula for this contract"
+        if isinstance(contract, Asian | Barrier) and contract.has_no_fixings_left:
+            return None
         if isinstance(contract, Asian) and contract.average != "geometric":
             return "an arithmetic average has no formula"
         if isinstance(contract, Barrier):
@@ -67,19 +76,26 @@ class ClosedForm(Method):
 
     def plan(self, model: Model, contract: Contract, market: Market) -> _Plan:
         if not isinstance(contract, Asian):
-            return _Plan(False)
+            return _Plan(False, isinstance(contract, Barrier) and may_expire_today(contract))
         strikes = map(concrete, (contract.strike, contract.floating))
-        return _Plan(all(strike is None or strike.any() for strike in strikes))
+        both_strikes = all(strike is None or strike.any() for strike in strikes)
+        return _Plan(both_strikes, may_expire_today(contract))
 
     def run(self, plan: _Plan, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
-        if isinstance(contract, Asian):
+        if isinstance(contract, Asian) and contract.has_no_fixings_left:
+            value = _fixed_asian(model.sigma, contract, market)
+        elif isinstance(contract, Asian):
             value = _geometric_asian(model.sigma, contract, market, plan.both_strikes)
+        elif isinstance(contract, Barrier) and contract.has_no_fixings_left:
+            value = _unwatched_barrier(model.sigma, contract, market)
         elif isinstance(contract, Barrier):
             value = _barrier(model.sigma, contract, market)
         elif isinstance(contract, Digital):
             value = _digital(model.sigma, contract, market)
         else:
             value = _european(model.sigma, contract, market)
+        if plan.expires_today:
+            value = settled(value, contract.maturity == 0, contract, market, lambda: model.sigma**2)
         return Run(jnp.broadcast_to(value, contract.shape(market))[None])
 
 
@@ -108,7 +124,7 @@ def _geometric_asian(sigma: Real, asian: Asian, market: Market, both_strikes: bo
         carry = jnp.sum(shares * market.carry(asian.fixings), -1)
         mean_time = jnp.sum(shares * asian.fixings, -1)
         own_time = jnp.sum(ahead**2 * jnp.diff(asian.fixings, prepend=0.0), -1)
-    past = market.spot if asian.past_average is None else asian.past_average
+    past = asian.past_level(market)
     growth = carry - sigma**2 * (mean_time - future * own_time) / 2
     spread = Spread(
         long=past * jnp.exp(future * (jnp.log(market.spot / past) + growth)),
@@ -123,6 +139,17 @@ def _geometric_asian(sigma: Real, asian: Asian, market: Market, both_strikes: bo
     return market.discount(maturity) * mean
 
 
+def _fixed_asian(sigma: Real, asian: Asian, market: Market) -> jax.Array:
+    """With its average known, only the floating strike is left to move."""
+    known, maturity = asian.past_level(market) - asian.strike, asian.maturity
+    short = asian.floating * market.forward(maturity)
+    is_open = (known > 0) & (short > 0)
+    forward, strike = (jnp.where(is_open, x, 1.0) for x in (short, known))
+    option = black_price(forward, strike, sigma * safe_sqrt(maturity), -asian.sign)
+    mean = jnp.where(is_open, option, jnp.maximum(asian.sign * (known - short), 0.0))
+    return market.discount(maturity) * mean
+
+
 def _mean_accrued(rate: Real | Curve, maturity: jax.Array) -> jax.Array:
     """The mean of `accrued` up to a maturity, by the midpoints of its linear pieces."""
     if not isinstance(rate, Curve):
@@ -130,6 +157,12 @@ def _mean_accrued(rate: Real | Curve, maturity: jax.Array) -> jax.Array:
     ends = jnp.minimum(jnp.append(rate.times, jnp.inf), maturity[..., None])
     lengths = jnp.diff(ends, prepend=0.0)
     return safe_divide(jnp.sum(lengths * accrued(rate, ends - lengths / 2), -1), maturity)
+
+
+def _unwatched_barrier(sigma: Real, barrier: Barrier, market: Market) -> jax.Array:
+    if barrier.knock == "out":
+        return _european(sigma, barrier, market)
+    return market.discount(barrier.maturity) * (0.0 if barrier.rebate is None else barrier.rebate)
 
 
 def _barrier(sigma: Real, barrier: Barrier, market: Market) -> jax.Array:

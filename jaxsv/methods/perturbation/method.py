@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxsv.arrays import KeyWords, concrete
 from jaxsv.capabilities import lack_of
 from jaxsv.contracts.capabilities import PathExposure
+from jaxsv.contracts.expiry import settled
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.estimate import Estimate
 from jaxsv.fields import choice
@@ -18,7 +19,7 @@ from jaxsv.methods.perturbation.expansion import expansion
 from jaxsv.methods.perturbation.remainder import remainder
 from jaxsv.models.base import Model
 from jaxsv.models.multiscale.model import TimeScales
-from jaxsv.times import reached
+from jaxsv.times import is_today, reached
 
 
 class Perturbation(Method):
@@ -61,6 +62,8 @@ class Perturbation(Method):
         variance = groups.sigma**2 * claim.time
         leading, correction = expansion(contract, claim, variance, ahead, groups, self.order)
         price = market.discount(contract.maturity) * (leading + correction)
+        expires = is_today(contract.maturity)
+        price = settled(price, expires, contract, market, lambda: groups.sigma**2)
         price *= jnp.where(contract.has_fixed_strike(), 1.0, jnp.nan)
         return Run(jnp.broadcast_to(price, contract.shape(market))[None])
 

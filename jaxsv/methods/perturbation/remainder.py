@@ -6,8 +6,7 @@ share of each effect, and of its slope, follows it.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +47,7 @@ def remainder(
     left_out = jax.tree.map(computed_once, left_out)
     level, spread = left_out.fast_level * left_out.slow_level, jnp.maximum(left_out.spread, 0.0)
 
-    def column(values: Any) -> jax.Array:
+    def column(values: np.ndarray) -> np.ndarray:
         return in_precision(np.reshape(values, (-1,) + (1,) * rank))
 
     # Variances over σ̄²: the expansion's own, the expected one, and those of the mixture.
@@ -93,7 +92,7 @@ def remainder(
 
 
 def _derivatives(
-    contract: PathExposure, claim: Lognormal, variance: jax.Array, column: Any
+    contract: PathExposure, claim: Lognormal, variance: jax.Array, column: Callable[..., np.ndarray]
 ) -> jax.Array:
     """The mean payoff and its first seven derivatives in the log forward, on a first axis.
 
