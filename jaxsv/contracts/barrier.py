@@ -11,6 +11,7 @@ from jaxsv.arrays import Real
 from jaxsv.capabilities import follows
 from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import BoundaryProblem, SmoothPayoff
+from jaxsv.contracts.expiry import Variance, behind_barriers
 from jaxsv.contracts.live_region import EVERYWHERE, LiveRegion, VarianceSlope
 from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.contracts.schedule import WithFixings, ends_on
@@ -128,6 +129,9 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
     def is_unbounded(self) -> Real:
         return self.sign > 0
 
+    def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
+        return behind_barriers(self, market, self.payoff(market.forward(self.maturity)))
+
     @follows("payoff")
     def fold(self, market: Market) -> Fold:
         region = self._live_region(market)
@@ -214,7 +218,7 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
         return jax.tree.map(lambda level: per_path(jnp.log(level / market.spot)), levels)
 
     def _today(self, region: LiveRegion) -> _Survival:
-        watched = True if self.fixings is None else is_today(self.fixings[0])
+        watched = True if self.fixings is None else is_today(self.fixings[:1]).any()
         alive = jnp.where(watched, region.holds(0.0), 1.0)
         return _Survival(0.0, alive, 1 - alive)
 

@@ -35,6 +35,7 @@ class Plan:
         paths: Which chunks to run, or None for those of the layout.
         rows: How many of the contract's rows are not padding, or None.
         separate_maturities: Whether each price's derivative in its maturity must be found apart.
+        expires_today: Whether a maturity may be today.
     """
 
     grid: Grid
@@ -43,6 +44,7 @@ class Plan:
     paths: PathRange | None = None
     rows: Real = None
     separate_maturities: bool = field(default=False, metadata={"static": True})
+    expires_today: bool = field(default=False, metadata={"static": True})
 
     @property
     def path_count(self) -> Real:

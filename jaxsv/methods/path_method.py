@@ -10,9 +10,11 @@ from jaxtyping import PyTree
 
 from jaxsv.arrays import KeyWords
 from jaxsv.contracts.base import Contract
+from jaxsv.contracts.expiry import may_expire_today
 from jaxsv.fields import POSITIVE, as_real, choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Piece, Run, Split
+from jaxsv.methods.expiring import with_expiring
 from jaxsv.methods.job import Job, Plan, grid_dates
 from jaxsv.methods.own_maturities import with_own_maturities
 from jaxsv.methods.packing import Packed, Room
@@ -94,6 +96,7 @@ class PathMethod(Method):
             self.layout(model, contract, market),
             self.options(model, contract, market, padded=False),
             separate_maturities=np.size(contract.maturities()) > 1,
+            expires_today=may_expire_today(contract),
         )
 
     @abc.abstractmethod
@@ -120,6 +123,7 @@ class PathMethod(Method):
             PathRange.of(layout.paths, full),
             None if packed.rows is None else np.uint32(packed.rows),
             separate_maturities=has_fixed_dates and np.size(contract.maturities()) > 1,
+            expires_today=may_expire_today(contract),
         )
         return Split([Piece(self._unsized(), plan, packed.contract, packed.market)], packed.place)
 
@@ -149,14 +153,15 @@ class PathMethod(Method):
     def _run(self, job: Job, *, smooth: bool) -> Run:
         job = job._replace(pilot=self.pilot(job, smooth=smooth))
         if not job.plan.separate_maturities:
-            return self.estimate(job, smooth=smooth)
+            return with_expiring(self.estimate(job, smooth=smooth), job)
 
         def at(maturity: jax.Array, job: Job) -> Run:
             contract = job.contract.with_numbers(maturity=maturity)
             return self.estimate(job._replace(contract=contract), smooth=smooth)
 
         fixed_dates = model_dates(job.model, job.market)
-        return with_own_maturities(at, job.contract.maturities(), fixed_dates, job)
+        run = with_own_maturities(at, job.contract.maturities(), fixed_dates, job)
+        return with_expiring(run, job)
 
 
 def for_maturities(steps: int, contract: Contract) -> int:

@@ -180,7 +180,7 @@ def _solve_on_each_path(job: Job, dynamics: Dynamics) -> Run:
     contract, market, times, grid = job.contract, job.market, job.times(), job.plan.grid
     controls, solver = job.plan.options
     fixings, rows = contract.fixings, _rows(contract, market)
-    watched_today = True if fixings is None else is_today(fixings[0])
+    watched_today = True if fixings is None else is_today(fixings[:1]).any()
     unscheduled = contract.with_numbers(fixings=None)
     nodes = jnp.asarray(grid.expiry_nodes)[grid.expiry_of]
     singles = jax.tree.map(lambda x: rows.pack(x)[:, 0], (unscheduled, nodes))
