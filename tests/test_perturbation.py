@@ -199,3 +199,35 @@ def test_fit_groups_weighs_quotes_and_needs_two_maturities():
     assert sv.fit_groups(surface, weights=[0, 1, 1, 1, 1, 1]).sigma == pytest.approx(0.2)
     with pytest.raises(ValueError, match="two or more maturities"):
         sv.fit_groups(sv.Surface.from_vols([80, 90, 100, 110], 1.0, 0.2, sv.Market(100)))
+
+
+@jax.jit
+def value_and_bias(model, contract):
+    method = sv.Perturbation()
+    terms = method.error_terms(None, model, contract, CALL_MARKET)
+    return sv.price(model, contract, CALL_MARKET, method).value, jnp.linalg.norm(terms, axis=0)
+
+
+@pytest.mark.parametrize(
+    ("row", "changes"),
+    [
+        *((row, {}) for row in EUROPEAN_ROWS),
+        ((30, 0.3), {"rho1": 0, "rho2": 0, "y0": -0.8, "z0": -0.8}),  # no first-order correction
+        ((10, 0.0), {"nu_f": 0.0, "y0": -0.3}),  # only today's fast factor is left out
+    ],
+)
+def test_the_error_terms_size_the_distance_from_a_simulation(row, changes):
+    model, calls = european_model(*row, **changes), sv.European(np.linspace(40, 90, 11), 1.0)
+    truth = sv.price(model, calls, CALL_MARKET, sv.Mixed(steps=400)).value
+    value, bias = value_and_bias(model, calls)
+    assert np.all(abs(truth - value) < 2 * bias)
+    assert np.median(bias) < 3 * np.median(abs(truth - value))
+
+
+def test_an_exact_expansion_has_no_error():
+    constant = european_model(10, 0.0, nu_f=0.0, y0=-0.8)
+    strikes = np.linspace(40, 90, 11)
+    assert np.all(value_and_bias(constant, sv.European(strikes, 1.0))[1] < 1e-10)
+    value, bias = value_and_bias(european_model(5, 1), sv.European(strikes, 0.0))
+    np.testing.assert_array_equal(bias, 0)
+    np.testing.assert_allclose(value, np.maximum(55 - strikes, 0))
