@@ -1,5 +1,7 @@
 """Quoted implied vols, with the market they were quoted in."""
 
+import sys
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,12 +9,17 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxsv.arrays import Real
+from jaxsv.arrays import Real, is_traced
 from jaxsv.fields import Checked, as_real, broadcast_shape, parameter
 from jaxsv.market import Market
 
 # An index has a skew × √T near −0.15, and a correlation near −0.75.
 _CORRELATION_PER_SKEW = 5
+# Options on the VIX and on crypto reach 250 %, and more in the wings, but not at most strikes.
+# Quiet currencies, in percent, start at about 4.
+_HIGHEST_USUAL_VOL = 3.0
+# Nor does a wing pass 500 % unless it is about to expire, which keeps vol × √T below 2.
+_HIGHEST_WING_VOL, _HIGHEST_WING_DEVIATION = 5.0, 2.0
 
 
 class AtTheMoney(NamedTuple):
@@ -36,7 +43,8 @@ class Surface(Checked):
     Attributes:
         strike: The strike of each quote.
         maturity: Its time to expiry in years.
-        vol: Its Black implied vol, the mid where there are two sides.
+        vol: Its Black implied vol, the mid where there are two sides. It is a decimal, 0.2 for
+            20 %, and vols that look like percents bring a warning.
         market: The spot and curves that give each quote's forward and discount factor.
         bid: The implied vol of the bid, or None.
         ask: The implied vol of the ask, or None.
@@ -51,6 +59,11 @@ class Surface(Checked):
     ask: Real = parameter(0.0, default=None)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     drop_counts: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if doubt := doubt_about_units(self):
+            warnings.warn(doubt, stacklevel=_level_of_caller())
 
     @classmethod
     def from_vols(
@@ -116,3 +129,36 @@ class Surface(Checked):
     def constraints(self) -> Iterator[tuple[Real, str]]:
         if self.bid is not None:
             yield self.bid <= self.ask, "bid must not exceed ask, got {bid} and {ask}"
+
+
+def doubt_about_units(surface: Surface) -> str | None:
+    """A warning if all or some of the vols look like percents, and otherwise None."""
+    for name, vols in (("vols", surface.vol), ("bids", surface.bid)):
+        if vols is None or is_traced((vols, surface.maturity)):
+            continue
+        if vols.max() <= _HIGHEST_USUAL_VOL:
+            continue
+        deviation = vols * np.sqrt(surface.maturity)
+        strays = vols[(vols > _HIGHEST_WING_VOL) & (deviation > _HIGHEST_WING_DEVIATION)]
+        if np.quantile(vols, 0.25) > _HIGHEST_USUAL_VOL:
+            which, example = f"The {name} look", np.median(vols)
+        elif len(strays):
+            verb = "looks" if len(strays) == 1 else "look"
+            which, example = f"{len(strays)} of the {len(vols)} {name} {verb}", strays.max()
+        else:
+            continue
+        return (
+            f"{which} like percents: {example:.4g} means {example:,.0%}. Check the units: "
+            f"vols are decimals, so if {example:.4g}% was meant, divide by 100."
+        )
+    return None
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` of the nearest code that is not ours, nor part of building a module."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and (
+        frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxsv", "equinox", "dataclasses")
+    ):
+        frame, level = frame.f_back, level + 1
+    return level

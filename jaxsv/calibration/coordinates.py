@@ -48,6 +48,28 @@ class Coordinates:
         parts = [_unbound(np.ravel(self.model.numbers(n)), domains[n]) for n in self.free]
         return np.concatenate(parts).astype(jnp.result_type(float))
 
+    def fixed(self) -> list[str]:
+        return [name for name in self.model.domains() if name not in self.free]
+
+    def owners(self) -> list[str]:
+        """The parameter that each coordinate belongs to."""
+        return [name for name in self.free for _ in range(np.size(self.model.numbers(name)))]
+
+    def labels(self) -> list[str]:
+        """The name of each coordinate, with its place where the parameter is an array."""
+        numbers = {name: self.model.numbers(name) for name in self.free}
+        return [
+            f"{name}[{index}]" if np.ndim(values) else name
+            for name, values in numbers.items()
+            for index in range(np.size(values))
+        ]
+
+    def finite_ends(self) -> np.ndarray:
+        """For each coordinate: 0 on the whole line, 1 on a half-line and 2 on an interval."""
+        domains = self.model.domains()
+        ends = [(domains[name].low, domains[name].high) for name in self.owners()]
+        return np.isfinite(ends).sum(axis=1)
+
     def split(self, vector: Real) -> dict[str, Real]:
         """A vector's entries by parameter, each in that parameter's shape."""
         parts, offset = {}, 0
@@ -60,7 +82,7 @@ class Coordinates:
     def parameters(self, vector: Real) -> tuple[Real, Real]:
         """The free parameters themselves, as a vector, and the slope of each in its coordinate."""
         xp, domains = namespace(vector), self.model.domains()
-        with np.errstate(over="ignore"):  # a step that runs off is rejected
+        with np.errstate(over="ignore", invalid="ignore"):  # a step that runs off is rejected
             pairs = [_bound(x.ravel(), domains[name]) for name, x in self.split(vector).items()]
         values, slopes = map(xp.concatenate, zip(*pairs, strict=True))
         return values, slopes

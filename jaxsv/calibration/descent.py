@@ -14,6 +14,9 @@ from jaxsv.calibration.objective import Evaluation, Objective
 
 # An error in vol below this is an exact fit: the pricer itself is no more accurate.
 _EXACT = {"float64": 1e-9, "float32": 1e-5}
+# A fit whose error could fall by less than this in vol has converged, whatever share of the loss
+# that is. Quotes are given to 1e-4 at best, and float32 blurs the vols of the wings as much.
+_NEAR_EXACT = {"float64": 1e-5, "float32": 1e-4}
 # Where the optimiser stalls, the fit still counts if it is this close to the least loss: a share
 # that changes the fourth figure of its error, or for a simulation about half of its own noise.
 _CLOSE_SHARE, _CLOSE_RESOLUTIONS = 1e-3, 50
@@ -28,25 +31,30 @@ class Descent(NamedTuple):
     converged: bool
     message: str
 
+    @property
+    def error(self) -> float:
+        """The weighted error in vol at the end, or infinity where the start was refused."""
+        return weighted_rmse(self.best) if _is_finite(self.best) else np.inf
+
 
 def descend(
     objective: Objective,
+    start: np.ndarray | Descent,
     optimizer: optax.GradientTransformation,
     *,
     tolerance: float,
     resolution: float,
     max_iterations: int,
     progress: Callable[[int, float], None] | None,
-    after: Descent | None = None,
 ) -> Descent:
     """Minimise until a Gauss-Newton step would gain next to nothing.
 
     That is less than `tolerance` as a share of the loss, or less than `resolution` in vol.
-    With `after`, go on from where that descent ended, and continue its history.
+    From an earlier descent, go on where it ended, and continue its history.
     """
-    vector = objective.coordinates.start() if after is None else after.vector
+    vector, before = (start.vector, start.history) if isinstance(start, Descent) else (start, [])
     best = current = objective(vector)
-    best_vector, history = vector, [_rmse(best)] if after is None else list(after.history)
+    best_vector, history = vector, list(before) or [weighted_rmse(best)]
     if not _is_finite(best):
         message = "the start gives a price or a gradient that is not finite; try another start"
         return Descent(vector, best, history, False, message)
@@ -55,7 +63,7 @@ def descend(
     unit = np.maximum(best.value, 1e-18)
     step = _stepper(optimizer, objective, unit, vector)
     patience, stalled = max(max_iterations // 10, _LEAST_PATIENCE), 0
-    mark = _rmse(best)
+    mark = weighted_rmse(best)
     while not _is_at_minimum(best, tolerance, resolution):
         if len(history) > max_iterations or stalled >= patience:
             break
@@ -63,22 +71,29 @@ def descend(
         current = objective(vector)
         if _is_finite(current) and current.value < best.value:
             best_vector, best = vector, current
-        history.append(_rmse(best))
+        history.append(weighted_rmse(best))
         mark, stalled = (history[-1], 0) if history[-1] < mark - resolution else (mark, stalled + 1)
         if progress is not None:
             progress(len(history) - 1, history[-1])
 
-    if _is_at_minimum(best, max(tolerance, _CLOSE_SHARE), _CLOSE_RESOLUTIONS * resolution):
+    close = max(_CLOSE_RESOLUTIONS * resolution, near_exact())
+    if _is_at_minimum(best, max(tolerance, _CLOSE_SHARE), close):
         return Descent(best_vector, best, history, True, "converged")
     cause = f"it reached max_iterations={max_iterations}"
     if stalled >= patience:
         failure = "did not lower the loss" if _is_finite(current) else "gave NaN prices"
         cause = f"its last {patience} steps {failure}"
-    message = f"not converged: {cause}, and the loss could still fall by {_remaining(best):.2%}"
+    message = (
+        f"not converged: {cause}, and the loss could still fall by {remaining_share(best):.2%}"
+    )
     return Descent(best_vector, best, history, False, message)
 
 
-def _rmse(point: Evaluation) -> float:
+def near_exact() -> float:
+    return _NEAR_EXACT[jnp.result_type(float).name]
+
+
+def weighted_rmse(point: Evaluation) -> float:
     return float(np.sqrt(2 * point.value))
 
 
@@ -87,13 +102,13 @@ def _is_finite(point: Evaluation) -> bool:
 
 
 def _is_at_minimum(point: Evaluation, tolerance: float, resolution: float) -> bool:
-    remaining = _remaining(point)
-    return remaining <= tolerance or remaining * _rmse(point) / 2 <= resolution
+    remaining = remaining_share(point)
+    return remaining <= tolerance or remaining * weighted_rmse(point) / 2 <= resolution
 
 
-def _remaining(point: Evaluation) -> float:
+def remaining_share(point: Evaluation) -> float:
     """The share of the loss that a Gauss-Newton step of moderate length would remove."""
-    if _rmse(point) < _EXACT[jnp.result_type(float).name]:
+    if weighted_rmse(point) < _EXACT[jnp.result_type(float).name]:
         return 0.0
     matrix = point.curvature + point.value * np.eye(len(point.gradient))
     return float(point.gradient @ np.linalg.lstsq(matrix, point.gradient)[0] / (2 * point.value))

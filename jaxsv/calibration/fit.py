@@ -1,7 +1,7 @@
 """`calibrate`, and the fit that it returns."""
 
-import functools
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,25 +12,23 @@ import optax
 
 from jaxsv.arrays import Real, is_traced
 from jaxsv.calibration.coordinates import Coordinates
-from jaxsv.calibration.descent import descend
-from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
+from jaxsv.calibration.determinacy import Determinacy
+from jaxsv.calibration.findings import about_parameters
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes, vols_at_every_quote
+from jaxsv.calibration.search import Search
 from jaxsv.contracts.vanilla import European
-from jaxsv.fields import as_count, require_option
+from jaxsv.fields import as_count, as_real, require_option
 from jaxsv.frozen import Frozen
 from jaxsv.methods.base import Method
-from jaxsv.methods.job import on_paths
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
 from jaxsv.random.keys import checked_key
-from jaxsv.surface import Surface
+from jaxsv.surface import Surface, doubt_about_units
 
-# When to stop. A simulation's own noise is about 1e-4 in vol, so far smaller gains mean nothing.
-_EXACT: dict[str, Any] = {"tolerance": 1e-8, "resolution": 0.0}
-_SIMULATED: dict[str, Any] = {"tolerance": 1e-4, "resolution": 1e-6}
-_ROUGH: dict[str, Any] = {"tolerance": 1e-3, "resolution": 2e-5}
+# A simulation's noise beyond a tenth of a vol point is no excuse: it comes of parameters run wild.
+_MOST_NOISE = 1e-3
 
 
 class Fit(Frozen):
@@ -45,9 +43,12 @@ class Fit(Frozen):
         vols: The model's implied vol at each quote, on those same paths.
         stderr: The standard error of each free parameter, treating the errors of the quotes as
             independent noise. It is infinite where the surface does not determine the parameter.
-        history: The weighted error of the best model so far, from the start on.
-        converged: Whether the fit is at a minimum of the loss.
+        history: The weighted error of the best model so far, from the start on. Of several
+            starts, it follows the one that was kept.
+        converged: Whether the fit is at a minimum of the loss, or as good as exact.
         message: Why the search stopped.
+        findings: The warnings that `calibrate` gave: vols that look like percents, and parameters
+            that ran off or that the quotes do not determine. Empty for a sound fit.
     """
 
     model: Model
@@ -61,20 +62,22 @@ class Fit(Frozen):
     message: str = eqx.field(static=True)
     _objective: Objective
     _vector: Real
+    findings: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Only pickles of the first release come this way, and they hold the quotes otherwise."""
         objective, method = fields["_objective"], fields["method"]
         start, thin = objective.coordinates.model, isinstance(method, PathMethod)
         quotes = Quotes.of(fields["surface"], start, method, thin=thin)
-        vars(self).update(fields, _objective=replace(objective, quotes=quotes))
+        vars(self).update(fields, _objective=replace(objective, quotes=quotes), findings=())
 
     @property
     def iterations(self) -> int:
         return len(self.history) - 1
 
     def __repr__(self) -> str:
-        return f"Fit({self.model!r}, rmse={self.rmse:.6f}, {self.message})"
+        caveat = ", but see its findings" if self.findings else ""
+        return f"Fit({self.model!r}, rmse={self.rmse:.6f}, {self.message}{caveat})"
 
 
 def calibrate(
@@ -85,7 +88,7 @@ def calibrate(
     optimizer: optax.GradientTransformation | None = None,
     weights: Any = "equal",
     loss: str = "squared",
-    fixed: Sequence[str] = (),
+    fixed: Sequence[str] | Mapping[str, Real] = (),
     max_iterations: int | None = None,
     key: jax.Array | None = None,
     progress: Callable[[int, float], None] | None = None,
@@ -93,19 +96,25 @@ def calibrate(
     """Fit a model to a surface, by least squares in implied vol.
 
     Parameters stay inside their domains. A simulation uses the same draws at every step.
+    A `RuntimeWarning` names any that ran off or that the quotes do not determine, and says which
+    to fix.
 
     Args:
-        model: The start, or a model class to have the start guessed from the surface.
+        model: The start, or a model class to have the start guessed from the surface. A class
+            with more than five numbers to fit tries several starts, and keeps the best.
         surface: The quotes.
         method: The pricer. By default `Fourier` where the model has it, and otherwise `Mixed`.
         optimizer: Any optax optimiser. The default is Levenberg-Marquardt.
         weights: "equal", "spread" for one over the squared bid-ask spread, or an array with the
             weight of each quote's squared error.
         loss: "squared", or "huber" to count errors beyond about one vol point only linearly.
-        fixed: The names of parameters that keep their starting values.
-        max_iterations: By default 100, or 1,000 when `optimizer` is given.
+        fixed: The names of parameters that keep their starting values, or a dict of names and
+            the values to hold them at.
+        max_iterations: The most steps from any one start. By default 100, or 1,000 when
+            `optimizer` is given.
         key: The JAX key of a simulation.
-        progress: Called after each step with its number and the weighted error so far.
+        progress: Called after each step with its number and the weighted error so far. Of
+            several starts it hears of the one that is kept, once that is known.
 
     >>> vols = [[0.26, 0.21, 0.18], [0.245, 0.215, 0.195], [0.24, 0.22, 0.205]]
     >>> surface = sv.Surface.from_vols([90, 100, 110], [[0.25], [1], [2]], vols, sv.Market(100))
@@ -115,12 +124,13 @@ def calibrate(
     """
     if not isinstance(surface, Surface):
         raise TypeError(f"surface must be a Surface, got {type(surface).__name__}")
-    if is_traced((model, surface, key)):
+    if is_traced((model, surface, key, fixed)):
         raise ValueError("calibrate cannot be traced by JAX: for derivatives use quote_risk")
     require_option("loss", loss, ("squared", "huber"))
     limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
     start = model.guess(surface) if isinstance(model, type) and issubclass(model, Model) else model
     assert not isinstance(start, type) or not issubclass(start, Model)
+    guessed = start is not model
     surface = surface.checked()
     options = European(surface.strike, surface.maturity)
     method, start, *_ = checked_valuation(start, options, surface.market, method)
@@ -128,6 +138,10 @@ def calibrate(
     if isinstance(method, PathMethod) and method.tolerance is not None:
         raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")
 
+    chosen = []
+    if isinstance(fixed, Mapping):
+        before, start, fixed = start, _with_values(start, fixed), list(fixed)
+        chosen = [name for name in fixed if np.any(start.numbers(name) != before.numbers(name))]
     coordinates, weights = Coordinates.of(start, fixed), quote_weights(surface, weights)
     unknowns, knowns = len(coordinates.start()), int(np.count_nonzero(weights))
     if knowns < unknowns:
@@ -136,22 +150,22 @@ def calibrate(
     objective = Objective(
         coordinates, quotes, surface.vol, weights, checked_key(key), loss == "huber"
     )
-    search = functools.partial(
-        descend,
-        optimizer=LEVENBERG_MARQUARDT if optimizer is None else optimizer,
-        max_iterations=as_count("max_iterations", limit),
-        progress=progress,
-    )
-    rough = None
-    if simulated and optimizer is None and (quarter := _on_a_quarter(quotes)) is not None:
-        # Most steps need only a quarter of the paths, and both stages share one program.
-        rough = search(replace(objective, quotes=quarter), **_ROUGH)
-    descent = search(objective, after=rough, **(_SIMULATED if simulated else _EXACT))
+    search = Search(objective, as_count("max_iterations", limit), guessed)
+    descent = search.run(optimizer, progress)
 
     best = descent.best
     fitted = coordinates.with_parameters(best.parameters.astype(np.float64))
     fitted = jax.tree.map(lambda leaf: leaf[()], fitted)
     vols = _fresh_vols(objective, descent.vector, fitted, surface) if simulated else best.vols
+    noise = float(np.fmin(np.sqrt(np.mean((vols - best.vols) ** 2)), _MOST_NOISE))
+    if descent.error < noise:  # closer than these paths can price, so further steps fit noise
+        descent = descent._replace(converged=True, message="converged")
+
+    determinacy = Determinacy.of(coordinates, surface.maturity[weights > 0], noise)
+    doubts = doubt_about_units(surface), about_parameters(search, descent, determinacy, chosen)
+    findings = tuple(filter(None, doubts))
+    for finding in findings:
+        warnings.warn(finding, RuntimeWarning, stacklevel=2)
     return Fit(
         model=fitted,
         surface=surface,
@@ -164,14 +178,19 @@ def calibrate(
         message=descent.message,
         _objective=objective,
         _vector=descent.vector,
+        findings=findings,
     )
 
 
-def _on_a_quarter(quotes: Quotes) -> Quotes | None:
-    """On the first quarter of the paths, if that is at least a chunk."""
-    plan = quotes.split.pieces[0].plan
-    paths = int(plan.paths.chunks) // 4 * plan.layout.width
-    return replace(quotes, split=on_paths(quotes.split, paths)) if paths else None
+def _with_values(model: Model, values: Mapping[str, Real]) -> Model:
+    """The model with these parameters set. One number serves for every entry of an array."""
+    numbers = {}
+    for name in Coordinates.of(model, list(values)).fixed():
+        value, shape = as_real(f"fixed[{name!r}]", values[name]), np.shape(model.numbers(name))
+        if np.shape(value) not in ((), shape):
+            raise ValueError(f"fixed[{name!r}] must have shape {shape}, got {np.shape(value)}")
+        numbers[name] = np.full(shape, value)
+    return model.with_numbers(**numbers).checked()
 
 
 def _fresh_vols(objective: Objective, vector: Real, model: Model, surface: Surface) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The multiscale group parameters, straight from a surface."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsv.arrays import is_traced
 from jaxsv.calibration.objective import quote_weights
-from jaxsv.surface import Surface
+from jaxsv.surface import Surface, doubt_about_units
 
 
 class GroupFit(NamedTuple):
@@ -52,6 +53,8 @@ def fit_groups(surface: Surface, *, weights: Any = "equal") -> GroupFit:
         raise TypeError(f"surface must be a Surface, got {type(surface).__name__}")
     if is_traced(surface):
         raise ValueError("fit_groups cannot be traced by JAX")
+    if doubt := doubt_about_units(surface):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     maturity, vol = np.asarray(surface.maturity, float), np.asarray(surface.vol, float)
     moneyness = np.log(np.asarray(surface.strike, float) / np.asarray(surface.forward, float))
     terms = np.stack([np.ones_like(vol), maturity, moneyness / maturity, moneyness], axis=1)

@@ -16,6 +16,11 @@ _MAX_STEP = 1.5
 _FIRST_DAMPING = 0.2
 # A step that gains less than this share of the loss is near a minimum whose errors stay large.
 _SLOW_GAIN = 0.02
+# A step along a narrow, curved valley lands on its wall. So many more steps from there may bring it
+# back to the floor, much further on than a step short enough to be accepted at once.
+_CORRECTIONS = 3
+# Most fits have ended by this step, and before it a rejected step is usually just too long.
+_FIRST_CORRECTED = 10
 
 
 class _Point(NamedTuple):
@@ -29,6 +34,8 @@ class _State(NamedTuple):
     best: _Point
     damping: Real
     promised: Real
+    steps: int = 0
+    corrections: int = 0
 
 
 def _with_secant(point: _Point, before: _Point) -> Real:
@@ -59,6 +66,25 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.full_like(right, np.nan)
 
 
+def _step(point: _Point, damping: Real) -> np.ndarray:
+    # Damping in proportion to the loss keeps convergence quadratic where the fit is exact.
+    matrix = point.curvature + damping * point.value * np.eye(len(point.params))
+    step = -_solve(matrix, point.gradient)
+    return step / np.maximum(np.abs(step).max() / _MAX_STEP, 1.0)
+
+
+def _correction(trial: _Point, state: _State) -> np.ndarray | None:
+    """A step on from a rejected point, if it promises a new best."""
+    if state.steps < _FIRST_CORRECTED or state.corrections >= _CORRECTIONS:
+        return None
+    step = _step(trial, state.damping)
+    return step if trial.value - _promise(trial, step) < state.best.value else None
+
+
+def _promise(point: _Point, step: np.ndarray) -> Real:
+    return -step @ (point.gradient + point.curvature @ step / 2)
+
+
 def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     """Damped Gauss-Newton steps on a vector, from the best point so far.
 
@@ -75,17 +101,16 @@ def _levenberg_marquardt() -> optax.GradientTransformationExtraArgs:
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Real, _State]:
         trial = _Point(params, extra["value"], updates, extra["curvature"])
         improved = (trial.value < state.best.value) & np.isfinite(trial.curvature).all()
+        steps = state.steps + 1
+        if not improved and (onward := _correction(trial, state)) is not None:
+            return onward, state._replace(steps=steps, corrections=state.corrections + 1)
+
         trial = trial._replace(curvature=_with_secant(trial, state.best))
         best = trial if improved else state.best
         kept_promise = (state.best.value - trial.value) / state.promised
         damping = state.damping * _damping_factor(improved, kept_promise)
-
-        # Damping in proportion to the loss keeps convergence quadratic where the fit is exact.
-        matrix = best.curvature + damping * best.value * np.eye(len(params))
-        step = -_solve(matrix, best.gradient)
-        step /= np.maximum(np.abs(step).max() / _MAX_STEP, 1.0)
-        promised = -step @ (best.gradient + best.curvature @ step / 2)
-        return best.params + step - params, _State(best, damping, promised)
+        step = _step(best, damping)
+        return best.params + step - params, _State(best, damping, _promise(best, step), steps)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -42,7 +42,11 @@ class Evaluation(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """Half the mean of the squared, weighted errors in vol, or their pseudo-Huber loss."""
+    """Half the mean of the squared, weighted errors in vol, or their pseudo-Huber loss.
+
+    The parameters in `held` have no slope, so a descent leaves them alone. Unlike fixing them in
+    the coordinates, that needs no other program.
+    """
 
     coordinates: Coordinates
     quotes: Quotes
@@ -50,6 +54,11 @@ class Objective:
     weights: Real
     key: Real
     robust: bool = field(metadata={"static": True})
+    held: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    def moving(self) -> np.ndarray:
+        """Whether each coordinate is free to move."""
+        return np.array([name not in self.held for name in self.coordinates.owners()])
 
     def traceable(self) -> "Objective":
         """The same, for a vector that JAX traces."""
@@ -62,6 +71,8 @@ class Objective:
         xp = namespace(rows)
         with np.errstate(all="ignore"):  # a step that gives NaN is rejected
             vols, slopes = rows[0], rows[1:] * stretch[:, None]
+            if self.held:
+                slopes = slopes * self.moving()[:, None]
             errors = vols - self.vols
             squares = self.weights * errors**2
             easing = xp.sqrt(1 + squares / _HUBER_SCALE**2) if self.robust else 1.0

@@ -4,11 +4,13 @@ import argparse
 import math
 import os
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from jaxsv import report
+from jaxsv.calibration.findings import for_command_line
 from jaxsv.calibration.fit import Fit, calibrate
 from jaxsv.cli import methods, reading
 from jaxsv.cli.synthetic import synthetic_chain
@@ -80,19 +82,24 @@ def run(arguments: argparse.Namespace) -> None:
     limit = {} if arguments.max_iterations is None else {"max_iterations": arguments.max_iterations}
     began, progress = time.perf_counter(), Progress()
     try:
-        fit = calibrate(
-            start,
-            surface,
-            method,
-            weights=arguments.weights,
-            loss=arguments.loss,
-            fixed=fixed,
-            key=methods.key(arguments),
-            progress=progress,
-            **limit,
-        )
+        with warnings.catch_warnings():
+            # The findings are told below, with flags in place of keywords.
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=__name__)
+            fit = calibrate(
+                kind,
+                surface,
+                method,
+                weights=arguments.weights,
+                loss=arguments.loss,
+                fixed={name: start.numbers(name) for name in fixed},
+                key=methods.key(arguments),
+                progress=progress,
+                **limit,
+            )
     finally:
         progress.close()
+    for finding in fit.findings:
+        tell(f"warning: {for_command_line(finding)}")
     if not math.isfinite(fit.rmse):
         raise ValueError(f"the fit failed: {fit.message}")
 
@@ -150,6 +157,7 @@ def _show_json(fit: Fit) -> None:
             "rmse": float(fit.rmse),
             "quotes": len(fit.surface),
             "converged": bool(fit.converged),
+            "findings": [for_command_line(finding) for finding in fit.findings],
         }
     )
 
@@ -163,3 +171,5 @@ def _show_fit(fit: Fit, source: str, seconds: float) -> None:
     show()
     for name, value in summary.findings(fit):
         show(f"  {name:<15}{value}")
+    for finding in fit.findings:
+        show(f"  {'Warning':<15}{for_command_line(finding)}")

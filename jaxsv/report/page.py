@@ -85,6 +85,7 @@ def html(fit: Fit, source: str | None = None) -> str:
         f"{_tag('title', title)}\n<style>{_STYLE}</style>\n</head>\n<body>",
         _tag("h1", title),
         "" if fit.converged else failure,
+        *(_tag("p", f"Warning: {finding}", ' class="failed"') for finding in fit.findings),
         _beside(
             ("The fit", _table(summary.findings(fit))),
             ("Parameters", _table(parameters, ["Name", "Value", "Standard error"])),

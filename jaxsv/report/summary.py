@@ -105,5 +105,7 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
     changes = getattr(fit.model, "times", None)
     if changes is not None:
         found.append(("Changes at", _years(changes)))
-    verdict = "yes" if fit.converged else f"NO: {why_it_stopped(fit)}"
+    verdict = "with a warning: do not rely on these parameters" if fit.findings else "yes"
+    if not fit.converged:
+        verdict = f"NO: {why_it_stopped(fit)}"
     return [*found, ("Iterations", str(fit.iterations)), ("Converged", verdict)]

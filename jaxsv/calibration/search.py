@@ -1,0 +1,158 @@
+"""The descents that make up a fit: from which starts, on how many paths, and how far."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import optax
+
+from jaxsv.calibration.descent import Descent, descend, near_exact
+from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
+from jaxsv.calibration.objective import Objective
+from jaxsv.calibration.starts import scattered_starts
+from jaxsv.methods.job import on_paths
+from jaxsv.methods.path_method import PathMethod
+
+
+class _Stop(NamedTuple):
+    tolerance: float
+    resolution: float
+
+
+# A simulation's own noise is about 1e-4 in vol, so far smaller gains mean nothing.
+_EXACT, _SIMULATED, _ROUGH = _Stop(1e-8, 0.0), _Stop(1e-4, 1e-6), _Stop(1e-3, 2e-5)
+# Up to Heston's five parameters, scattered starts end where the guess does.
+_FEW_PARAMETERS = 5
+
+
+class _Heats(NamedTuple):
+    """How other starts compete with the guess.
+
+    Attributes:
+        starts: How many enter.
+        rounds: The step that each round runs to, and how many of the best go on from it.
+        margin: The share of the guess's error by which one must win, so that a tie keeps the guess.
+    """
+
+    starts: int
+    rounds: tuple[tuple[int, int], ...]
+    margin: float
+
+
+# A step by formula takes milliseconds. A simulation's heats cost about as much as one more fit,
+# and a gain of less than a hundredth may be the noise of their paths.
+_EXACT_HEATS = _Heats(12, ((6, 6), (16, 2)), 1e-4)
+_SIMULATED_HEATS = _Heats(6, ((3, 2), (8, 1)), 1e-2)
+
+
+@dataclass(frozen=True)
+class Search:
+    """A fit's settings. Every descent that it makes runs the objective's one program.
+
+    Attributes:
+        objective: What to minimise.
+        max_iterations: The most steps from any one start.
+        guessed: Whether the start is a guess, and so may be passed over for another.
+    """
+
+    objective: Objective
+    max_iterations: int
+    guessed: bool
+
+    def run(
+        self,
+        optimizer: optax.GradientTransformation | None = None,
+        progress: Callable[[int, float], None] | None = None,
+    ) -> Descent:
+        """The best descent. `progress` hears of its steps alone."""
+        start: np.ndarray | Descent = self.objective.coordinates.start()
+        stop = _SIMULATED if self._is_simulated() else _EXACT
+        if self.guessed and self.objective.moving().sum() > _FEW_PARAMETERS:
+            origin, winner = self._best_of_several()
+            start = winner if optimizer is None else origin
+            if optimizer is None and progress is not None:
+                for step, error in enumerate(winner.history[1:], 1):
+                    progress(step, error)
+            if optimizer is None and not self._is_simulated():
+                return winner
+        elif optimizer is None and self._chunks() >= 4:
+            start = self._first_stage(start, progress)
+        return descend(
+            self.objective,
+            start,
+            LEVENBERG_MARQUARDT if optimizer is None else optimizer,
+            **stop._asdict(),
+            max_iterations=self.max_iterations,
+            progress=progress,
+        )
+
+    def rehearse(self, held: tuple[str, ...]) -> Descent:
+        """The fit that fixing these parameters too would give; for a simulation, roughly."""
+        search = replace(self, objective=replace(self.objective, held=held))
+        if self._is_simulated():
+            return search._first_stage(self.objective.coordinates.start())
+        return search.run()
+
+    def _best_of_several(self) -> tuple[np.ndarray, Descent]:
+        """The start that leads lowest, and its descent through the first stage."""
+        guess = self.objective.coordinates.start()
+        best = guess, self._first_stage(guess)
+        # A local minimum can come near to exact, so only one far below that ends the search.
+        if best[1].error < near_exact() / 100:
+            return best
+        heats = _SIMULATED_HEATS if self._is_simulated() else _EXACT_HEATS
+        to_beat = (1 - heats.margin) * best[1].error
+        for origin, heat in self._finalists(heats):
+            if (descent := self._first_stage(heat)).error < to_beat:
+                best, to_beat = (origin, descent), descent.error
+        return best
+
+    def _finalists(self, heats: _Heats) -> list[tuple[np.ndarray, Descent]]:
+        objective = self._on_chunks(1)
+        stop = _ROUGH if self._is_simulated() else _EXACT
+        field: list = [(start, start) for start in scattered_starts(objective, heats.starts)]
+        for steps, kept in heats.rounds:
+            field = [(origin, self._descend(objective, at, stop, steps)) for origin, at in field]
+            field = sorted(field, key=lambda entry: entry[1].error)[:kept]
+        return field
+
+    def _first_stage(
+        self, start: np.ndarray | Descent, progress: Callable[[int, float], None] | None = None
+    ) -> Descent:
+        """To the end by formula. Most steps of a simulation need only a quarter of its paths."""
+        stop = _ROUGH if self._is_simulated() else _EXACT
+        quarter = self._on_chunks(max(self._chunks() // 4, 1))
+        return self._descend(quarter, start, stop, self.max_iterations, progress)
+
+    def _descend(
+        self,
+        objective: Objective,
+        start: np.ndarray | Descent,
+        stop: _Stop,
+        steps: int,
+        progress: Callable[[int, float], None] | None = None,
+    ) -> Descent:
+        return descend(
+            objective,
+            start,
+            LEVENBERG_MARQUARDT,
+            **stop._asdict(),
+            max_iterations=min(steps, self.max_iterations),
+            progress=progress,
+        )
+
+    def _is_simulated(self) -> bool:
+        return isinstance(self.objective.quotes.method, PathMethod)
+
+    def _chunks(self) -> int:
+        """The chunks of paths in the whole simulation; none for a formula."""
+        pieces = self.objective.quotes.split.pieces
+        return int(pieces[0].plan.paths.chunks) if self._is_simulated() else 0
+
+    def _on_chunks(self, chunks: int) -> Objective:
+        if chunks >= self._chunks():
+            return self.objective
+        quotes = self.objective.quotes
+        split = on_paths(quotes.split, chunks * quotes.split.pieces[0].plan.layout.width)
+        return replace(self.objective, quotes=replace(quotes, split=split))
