@@ -13,6 +13,8 @@ from jaxsv.calibration.descent import Descent, remaining_share
 # Quotes are taken to be no better than their rounding to 0.01 vol points. With too few to spare
 # for the errors to show their noise, or no smile at all, it is 0.1 points: a tight half spread.
 _ROUNDING, _UNSEEN_NOISE = 3e-5, 1e-3
+# While one more step could remove this share of the loss, the errors are the search's own doing.
+_SETTLED = 0.05
 # The standard error of a coordinate that no quote sees. It is finite, so that a parameter with
 # next to no effect does not cast doubt on all the others.
 _UNSEEN = 10.0
@@ -86,8 +88,7 @@ class Determinacy:
         moving = np.array([name not in held for name in self.coordinates.owners()])
         spare = self.quotes - moving.sum()
         least = max(_ROUNDING if spare >= moving.sum() else _UNSEEN_NOISE, self.noise)
-        # What further steps would remove is no noise of the quotes.
-        misfit = 2 * end.best.value * (1 - remaining_share(end.best))
+        misfit = 2 * end.best.value if end.converged or remaining_share(end.best) < _SETTLED else 0
         variance = max(misfit / max(spare, 1), least**2 / self.quotes)
         units = self._units * moving
         values, vectors = np.linalg.eigh(end.best.curvature * np.outer(units, units) / variance)
