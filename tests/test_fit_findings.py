@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*like p
 MARKET = sv.Market(100)
 HESTON = sv.Heston(0.05, 1.7, 0.08, 0.7, -0.55)
 # From the guess, a descent ends in a local minimum with rare jumps of one size.
-BATES = sv.Bates(0.1, 2.8, 0.37, 1.0, -0.75, 1.0, -0.11, 0.2)
+BATES = sv.Bates(0.135, 0.55, 0.023, 0.43, 0.06, 6.0, 0.043, 0.08)
 EXPIRIES = (0.08, 0.25, 0.5, 1.0)
 
 
@@ -148,7 +148,9 @@ def test_noisy_quotes_and_an_early_stop_bring_no_warning():
     surface = surface_of(HESTON)
     noise = 0.003 * np.random.default_rng(0).normal(size=len(surface))
     assert sv.calibrate(sv.Heston, replace(surface, vol=surface.vol + noise)).findings == ()
-    assert sv.calibrate(sv.Heston(0.01, 0.4, 0.01, 0.2, 0), surface, max_iterations=2).findings == ()
+    assert (
+        sv.calibrate(sv.Heston(0.01, 0.4, 0.01, 0.2, 0), surface, max_iterations=2).findings == ()
+    )
 
 
 def test_a_class_tries_several_starts_on_one_program_and_a_given_start_is_kept():
@@ -167,6 +169,13 @@ def test_a_class_tries_several_starts_on_one_program_and_a_given_start_is_kept()
     with warnings.catch_warnings(action="ignore"):
         short = sv.calibrate(sv.Bates, surface, max_iterations=2)
     assert short.iterations == 2 and "max_iterations=2" in short.message
+
+
+def test_a_parameter_that_every_start_loses_is_put_back():
+    assert (
+        sv.calibrate(sv.Bates, surface_of(sv.Bates(0.2, 6, 0.35, 1.8, -0.2, 8, -0.04, 0.07))).rmse
+        < 1e-8
+    )
 
 
 def test_a_descent_follows_the_curved_valley_of_many_small_jumps():

@@ -24,6 +24,11 @@ class _Stop(NamedTuple):
 _EXACT, _SIMULATED, _ROUGH = _Stop(1e-8, 0.0), _Stop(1e-4, 1e-6), _Stop(1e-3, 2e-5)
 # Up to Heston's five parameters, scattered starts end where the guess does.
 _FEW_PARAMETERS = 5
+# A coordinate this far from its guess, a factor of 20, is beyond the reach of any start.
+_LOST = 3.0
+
+# A start, and the descent from it.
+_Entry = tuple[np.ndarray, Descent]
 
 
 class _Heats(NamedTuple):
@@ -32,7 +37,7 @@ class _Heats(NamedTuple):
     Attributes:
         starts: How many enter.
         rounds: The step that each round runs to, and how many of the best go on from it.
-        margin: The share of the guess's error by which one must win, so that a tie keeps the guess.
+        margin: The share of the error by which one must win, so that a tie keeps the guess.
     """
 
     starts: int
@@ -94,24 +99,34 @@ class Search:
             return search._first_stage(self.objective.coordinates.start())
         return search.run()
 
-    def _best_of_several(self) -> tuple[np.ndarray, Descent]:
+    def _best_of_several(self) -> _Entry:
         """The start that leads lowest, and its descent through the first stage."""
         guess = self.objective.coordinates.start()
         best = guess, self._first_stage(guess)
-        # A local minimum can come near to exact, so only one far below that ends the search.
-        if best[1].error < near_exact() / 100:
+        if _is_exact(best[1]):
             return best
         heats = _SIMULATED_HEATS if self._is_simulated() else _EXACT_HEATS
+        starts = scattered_starts(self._on_chunks(1), heats.starts)
+        best = self._challenged(best, starts, heats)
+
+        # Most local minima have lost a parameter, such as a jump's deviation, and are right in the
+        # rest. So try once more around the best, with what it lost put back.
+        moved = best[1].vector - guess
+        if not self._is_simulated() and not _is_exact(best[1]) and np.any(abs(moved) > _LOST):
+            best = self._challenged(best, starts + np.where(abs(moved) > _LOST, 0, moved), heats)
+        return best
+
+    def _challenged(self, best: _Entry, starts: np.ndarray, heats: _Heats) -> _Entry:
         to_beat = (1 - heats.margin) * best[1].error
-        for origin, heat in self._finalists(heats):
+        for origin, heat in self._finalists(starts, heats):
             if (descent := self._first_stage(heat)).error < to_beat:
                 best, to_beat = (origin, descent), descent.error
         return best
 
-    def _finalists(self, heats: _Heats) -> list[tuple[np.ndarray, Descent]]:
+    def _finalists(self, starts: np.ndarray, heats: _Heats) -> list[_Entry]:
         objective = self._on_chunks(1)
         stop = _ROUGH if self._is_simulated() else _EXACT
-        field: list = [(start, start) for start in scattered_starts(objective, heats.starts)]
+        field: list = [(start, start) for start in starts]
         for steps, kept in heats.rounds:
             field = [(origin, self._descend(objective, at, stop, steps)) for origin, at in field]
             field = sorted(field, key=lambda entry: entry[1].error)[:kept]
@@ -156,3 +171,8 @@ class Search:
         quotes = self.objective.quotes
         split = on_paths(quotes.split, chunks * quotes.split.pieces[0].plan.layout.width)
         return replace(self.objective, quotes=replace(quotes, split=split))
+
+
+def _is_exact(descent: Descent) -> bool:
+    """A local minimum can come near to exact, so only an error far below that ends the search."""
+    return descent.error < near_exact() / 100
