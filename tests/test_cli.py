@@ -59,7 +59,7 @@ def test_surface(jaxsv):
 
 def test_calibrate_saves_the_model_that_it_reports(jaxsv):
     content = as_json(jaxsv("calibrate quotes.csv --method fourier --json --out model.json"))
-    assert list(content) == ["model", "parameters", "rmse", "quotes", "converged"]
+    assert list(content) == ["model", "parameters", "rmse", "quotes", "converged", "findings"]
     assert (content["model"], content["quotes"], content["converged"]) == ("heston", 36, True)
     model, market = sv.load("model.json")
     assert content["parameters"] == vars(model)

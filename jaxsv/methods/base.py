@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsv.arrays import KeyWords, PerContract, Real, Replicates, concrete, is_traced, namespace
+from jaxsv.arrays import KeyWords, PerContract, Real, Replicates, concrete, is_traced
 from jaxsv.capabilities import is_built_in
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
@@ -199,17 +199,11 @@ class Comparison(NamedTuple):
 
     Attributes:
         split: The work.
-        share: The part of its difference from the first that is the first one's bias.
+        bias: From an estimate of the first and the same one of the second to the first one's bias.
     """
 
     split: Split
-    share: Real
-
-    def bias(self, own: Estimate, other: Estimate) -> Real:
-        """Infinite where the second has failed, as a scheme may on long steps."""
-        bias = self.share * abs(own.value - other.value)
-        xp = namespace(bias)
-        return xp.where(xp.isfinite(own.value) & xp.isnan(bias), xp.inf, bias)
+    bias: Callable[[Estimate, Estimate], Real]
 
 
 @program(label="a price")

@@ -1,6 +1,7 @@
 """What the methods that simulate have in common."""
 
 import abc
+import functools
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ from jaxtyping import PyTree
 from jaxsv.arrays import KeyWords, Real, namespace
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.expiry import may_expire_today
+from jaxsv.estimate import Estimate
 from jaxsv.fields import POSITIVE, as_real, choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Comparison, Method, Piece, Run, Split
@@ -167,7 +169,7 @@ class PathMethod(Method):
         """Whether the steps, or a mesh, are the library's choice and not the user's."""
         return self.steps is None or self.tolerance is not None
 
-    def coarsened(self, options: PyTree) -> PyTree:
+    def coarsened(self, options: PyTree, contract: Contract) -> PyTree:
         """The options for the coarse grid, in the same shapes."""
         return options
 
@@ -181,7 +183,9 @@ class PathMethod(Method):
         fine, dates = piece.plan.grid, grid_dates(model, piece.contract, piece.market)
         room = Capacity(fine.steps, growth=2) if fine.stops_early else None
         coarse = plan_grid(self.spacing(model, contract).coarse(), *dates, room=room)
-        plan = replace(piece.plan, grid=coarse, options=self.coarsened(piece.plan.options))
+        plan = replace(
+            piece.plan, grid=coarse, options=self.coarsened(piece.plan.options, contract)
+        )
         # Half of the paths do, since the difference and its noise are then divided by about three.
         whole = self.layout(model, contract, market)
         half = replace(whole, chunks=-(-whole.chunks // 2))
@@ -194,9 +198,8 @@ class PathMethod(Method):
         if self.scheme is not None:
             order = xp.minimum(order, self.scheme.least_order(pace.feller_ratio))
         ratio = xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0)
-        return Comparison(
-            split._replace(pieces=[replace(piece, plan=plan)]), 1 / (ratio**order - 1)
-        )
+        bias = functools.partial(_share_of_difference, 1 / (ratio**order - 1))
+        return Comparison(split._replace(pieces=[replace(piece, plan=plan)]), bias)
 
     def _unsized(self) -> Self:
         """Without the settings that are now in the plan, so that they do not pick the program."""
@@ -233,6 +236,13 @@ class PathMethod(Method):
         fixed_dates = model_dates(job.model, job.market)
         run = with_own_maturities(at, job.contract.maturities(), fixed_dates, job)
         return with_expiring(run, job)
+
+
+def _share_of_difference(share: Real, fine: Estimate, coarse: Estimate) -> Real:
+    """Infinite where the coarse run has failed, as a scheme may on long steps."""
+    bias = share * abs(fine.value - coarse.value)
+    xp = namespace(bias)
+    return xp.where(xp.isfinite(fine.value) & xp.isnan(bias), xp.inf, bias)
 
 
 def for_maturities(steps: int, contract: Contract) -> int:

@@ -109,8 +109,8 @@ class MixedPDE(ConditionalMethod):
     def chooses_grid(self, contract: Contract) -> bool:
         return super().chooses_grid(contract) or (self.grid is None and not _is_vanilla(contract))
 
-    def coarsened(self, options: Any) -> Any:
-        if not isinstance(options, _Options):
+    def coarsened(self, options: Any, contract: Contract) -> Any:
+        if _is_vanilla(contract):
             return options
         return options._replace(interpolation=splines.coarse_interpolation(options.solver.nodes))
 

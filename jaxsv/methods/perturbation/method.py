@@ -1,6 +1,8 @@
 """Prices by perturbation around Black-Scholes."""
 
+import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,13 +10,14 @@ import jax.numpy as jnp
 
 from jaxsv.arrays import KeyWords, concrete
 from jaxsv.capabilities import lack_of
+from jaxsv.contracts.base import Contract
 from jaxsv.contracts.capabilities import PathExposure
 from jaxsv.contracts.expiry import settled
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.estimate import Estimate
 from jaxsv.fields import choice
 from jaxsv.market import Market
-from jaxsv.methods.base import Method, Run
+from jaxsv.methods.base import Comparison, Method, Run, Split
 from jaxsv.methods.perturbation.expansion import expansion
 from jaxsv.methods.perturbation.remainder import remainder
 from jaxsv.models.base import Model
@@ -67,15 +70,11 @@ class Perturbation(Method):
         price *= jnp.where(contract.has_fixed_strike(), 1.0, jnp.nan)
         return Run(jnp.broadcast_to(price, contract.shape(market))[None])
 
-    def error_terms(self, plan: Any, model: Any, contract: Any, market: Market) -> jax.Array:
-        """Signed, smooth terms in price units, on a first axis before the contract's shape.
-
-        Their root sum of squares is the bias of the price, and that of their derivatives a greek's.
-        """
-        terms = remainder(model, contract, market, _exposure_today(contract, market), self.order)
-        terms *= market.discount(contract.maturity)
-        terms *= jnp.where(contract.has_fixed_strike(), 1.0, jnp.nan)
-        return jnp.broadcast_to(terms, (len(terms), *contract.shape(market)))
+    def comparison(
+        self, split: Split, model: Model, contract: Contract, market: Market
+    ) -> Comparison:
+        pieces = [replace(piece, method=_Remainder(self.order)) for piece in split.pieces]
+        return Comparison(split._replace(pieces=pieces), lambda _, terms: terms.stderr)
 
     def review(self, estimate: Estimate) -> None:
         super().review(estimate)
@@ -86,6 +85,23 @@ class Perturbation(Method):
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+
+class _Remainder(Method):
+    """Smooth terms whose root sum of squares is the expansion's bias, as that of their derivatives
+    is a greek's. They come as replicates, so scaled that their standard error is that root."""
+
+    order: int = choice(1, 0)
+
+    def refusal(self, model: Model, contract: Contract, market: Market) -> None:
+        return None
+
+    def run(self, plan: Any, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
+        terms = remainder(model, contract, market, _exposure_today(contract, market), self.order)
+        count = 2 * len(terms)
+        terms *= math.sqrt(count * (count - 1) / 2) * market.discount(contract.maturity)
+        both = jnp.concatenate([terms, -terms])
+        return Run(jnp.broadcast_to(both, (count, *contract.shape(market))))
 
 
 def _exposure_today(contract: Any, market: Market) -> Exposure:
