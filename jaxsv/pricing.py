@@ -1,12 +1,11 @@
 """`price`: check the inputs, choose a method, and run it compiled."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxsv.arrays import KeyWords, Real, concrete, held, is_traced
+from jaxsv.arrays import KeyWords, Real, held, is_traced
 from jaxsv.capabilities import has
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.capabilities import SmoothPayoff
@@ -19,6 +18,7 @@ from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo.method import best_monte_carlo
 from jaxsv.methods.packing import Room
+from jaxsv.methods.rare_paths import warn_of_few_paths, warn_of_missed_forward
 from jaxsv.methods.tolerance import has_tolerance, sized_as, to_tolerance
 from jaxsv.models.base import Model
 from jaxsv.programs.transfer import on_device
@@ -52,7 +52,7 @@ class Valuation(NamedTuple):
         """What `compute` makes of the work, with a bias in each estimate where one shows."""
         split, inputs = self.split(room), (self.model, self.market, self.key)
         result, missed_forward = compute(split, *inputs)
-        _warn_of(missed_forward)
+        warn_of_missed_forward(missed_forward)
         if self.method.is_exact:
             return _map_estimates(lambda estimate: estimate.with_bias(estimate.stderr), result)
         comparison = bias and self.method.comparison(split, self.model, self.contract, self.market)
@@ -66,6 +66,12 @@ class Valuation(NamedTuple):
         return _map_estimates(
             lambda own, other: own.with_bias(comparison.bias(hold(own), other)), result, other
         )
+
+    def review(self, price: Estimate) -> None:
+        self.method.review(price)
+        if price.paths is not None:
+            inputs = (self.model, self.contract, self.market)
+            warn_of_few_paths(price, *inputs, counts=self.method.smooths_payoff)
 
     def with_fixed_sizes(self) -> "Valuation":
         """With the paths and steps that meet the method's tolerance, if it has one."""
@@ -110,7 +116,7 @@ def price(
             sized = valuation._replace(method=sized_as(valuation.method, estimate))
             again = sized.evaluate(_estimate, Room(), bias=False)
             estimate = again.with_bias(estimate.bias).with_sizes(**sized.sizes())
-    valuation.method.review(estimate)
+    valuation.review(estimate)
     return on_device(estimate)
 
 
@@ -128,18 +134,6 @@ _traced_estimate = jax.jit(_pooled_estimate)
 
 def _map_estimates(function: Callable[..., Estimate], *results: Result) -> Result:
     return jax.tree.map(function, *results, is_leaf=lambda part: isinstance(part, Estimate))
-
-
-def _warn_of(missed_forward: Real | None) -> None:
-    missed = None if missed_forward is None else concrete(held(missed_forward))
-    if missed is not None and missed.max() > 0:
-        warnings.warn(
-            f"the simulated forward is {missed.max():.1%} below its known mean: paths too rare to "
-            "be drawn carry part of the price, which is too low, and its error has been widened. "
-            "Price the bounded side and use parity, cap the payoff, or for a barrier use MixedPDE.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
 
 
 def checked_valuation(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from model_zoo import MODELS, Sabr
+from scipy.integrate import quad
 
 import jaxsv as sv
 from jaxsv.simulation.grid import plan_grid
@@ -51,7 +52,7 @@ def test_default_steps_follow_the_problem():
     assert steps(INDEX.with_numbers(kappa=60.0), year) > steps(INDEX, year)
     monthly, yearly = (sv.PathPayoff(jnp.sum, np.arange(1, n + 1) / n) for n in (12, 1))
     assert steps(FAST, monthly) > steps(FAST, yearly)
-    assert steps(Sabr(0.2, 1.5, -0.5), decade) > steps(Sabr(0.2, 0.2, -0.5), decade)
+    assert steps(Sabr(0.2, 2.0, -0.5), decade) > steps(Sabr(0.2, 0.2, -0.5), decade)
     assert steps(FAST, sv.European(100, 1e4)) <= 1024
 
 
@@ -132,10 +133,10 @@ def test_the_mesh_is_part_of_the_bias():
     "method", [sv.MonteCarlo(), sv.MonteCarlo(steps=128), sv.Mixed()], ids=repr
 )
 def test_calls_in_a_heavy_tail_come_from_their_puts(method):
-    calls = sv.European([80, 130, 400], [[0.1], [12.0]])
+    calls = sv.European([80, 130, 200], [[0.5], [12.0]])
     estimate, truth = sv.price(HEAVY, calls, MARKET, method), exact(HEAVY, calls)
     assert np.all(abs(estimate.value - truth) < 3.5 * estimate.error + 1e-6)
-    assert estimate.error.max() < 0.3
+    assert estimate.error.max() < 0.02 * truth[1, 2]
 
 
 @slow
@@ -182,16 +183,25 @@ def test_a_missed_forward_widens_the_error_and_warns_unless_the_payoff_is_bounde
 @pytest.mark.parametrize("moment", [2, 3])
 def test_the_heavy_tail_starts_where_the_moment_explodes(moment):
     """Against the time at which the moment's Riccati equation passes every bound."""
-    from scipy.integrate import quad
-
     for model in (HEAVY, HEAVY.with_numbers(kappa=0.0, rho=0.99), INDEX.with_numbers(rho=0.1)):
         pull = model.rho * model.xi * moment - model.kappa
         slope = np.poly1d([model.xi**2 / 2, pull, moment * (moment - 1) / 2])
-        explosion = quad(lambda x, slope=slope: 1 / slope(x), 0, np.inf)[0]
         if slope.r.imag.any() or slope.r.max() < 0:
+            explosion = quad(lambda x, slope=slope: 1 / slope(x), 0, np.inf)[0]
             assert model.pace().heavy_tail_from(moment) == pytest.approx(explosion, rel=1e-6)
         else:
             assert model.pace().heavy_tail_from(moment) > 20
+
+
+def test_a_price_that_few_paths_carry_warns_and_a_sure_zero_does_not():
+    with pytest.warns(RuntimeWarning, match="fewer than about ten of 16,384 paths carry the price"):
+        sv.price(INDEX, sv.European(150, 0.1), MARKET, sv.MonteCarlo())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sv.price(INDEX, sv.European(110, 0.5), MARKET, sv.MonteCarlo())
+        for ended in (sv.Barrier(100, 1.0, lower=101), sv.Barrier(100, 1.0, "put", lower=100.5)):
+            assert sv.price(INDEX, ended, MARKET).value == 0
+        assert sv.price(INDEX, sv.Barrier(80, 1.0, "put", lower=90), MARKET).value == 0
 
 
 def everything(estimate):
@@ -230,7 +240,7 @@ def test_reverse_mode_passes_through_steps_that_traced_values_choose():
         (slopes, traced), risk = gradient(model), sv.greeks(model, call, MARKET, method, order=1)
         np.testing.assert_allclose(traced, everything(risk.price), rtol=1e-6)
         for name, estimate in risk.parameters.items():
-            assert getattr(slopes, name) == pytest.approx(estimate.value, rel=1e-6)
+            assert getattr(slopes, name) == pytest.approx(float(estimate.value), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)

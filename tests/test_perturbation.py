@@ -201,11 +201,9 @@ def test_fit_groups_weighs_quotes_and_needs_two_maturities():
         sv.fit_groups(sv.Surface.from_vols([80, 90, 100, 110], 1.0, 0.2, sv.Market(100)))
 
 
-@jax.jit
 def value_and_bias(model, contract):
-    method = sv.Perturbation()
-    terms = method.error_terms(None, model, contract, CALL_MARKET)
-    return sv.price(model, contract, CALL_MARKET, method).value, jnp.linalg.norm(terms, axis=0)
+    estimate = sv.price(model, contract, CALL_MARKET, sv.Perturbation())
+    return estimate.value, estimate.bias
 
 
 @pytest.mark.parametrize(

@@ -85,8 +85,19 @@ def test_mixed_serves_other_strikes_expiries_paths_and_steps():
     assert_one_program_serves(
         job(options(9), 2048, 8),
         job(options(23, kind="put"), 5000, 31),
-        job(options(12, 5, mixed_kinds(12)), 600),
+        job(options(12, 5, mixed_kinds(12)), 600, 56),
     )
+
+
+@pytest.mark.parametrize("method", [sv.Mixed(), sv.MonteCarlo()], ids=repr)
+def test_the_steps_that_the_library_chooses_share_one_program(method):
+    found = []
+
+    def job(maturity):
+        return lambda: found.append(sv.price(HESTON, sv.European(100, maturity), MARKET, method))
+
+    assert_one_program_serves(*map(job, (0.1, 30.0, 100.0)))
+    assert found[0].steps < 64 < found[1].steps < 256 < found[2].steps
 
 
 @pytest.mark.parametrize("kind", [sv.Asian, sv.Barrier])

@@ -12,6 +12,7 @@ import numpy as np
 import jaxsv as sv
 from jaxsv.contracts.base import Contract
 from jaxsv.methods.base import Method
+from jaxsv.methods.perturbation.method import error_terms
 
 # The seeds below 85 chose the estimate's one constant.
 SEEDS, FIRST_VEGA = range(85, 125), 100
@@ -53,7 +54,7 @@ def case(seed: int) -> tuple[sv.Multiscale, float, np.ndarray]:
 def expanded(order: int, model: sv.Multiscale, contract: Contract) -> tuple[jax.Array, jax.Array]:
     method = sv.Perturbation(order)
     value = sv.price(model, contract, MARKET, method).value
-    return value, method.error_terms(None, model, contract, MARKET)
+    return value, error_terms(model, contract, MARKET, order)
 
 
 def miss(model: sv.Multiscale, contract: Contract, method: Method) -> np.ndarray:

@@ -104,10 +104,14 @@ class Asian(AverageOption, SmoothPayoff, PutCallParity):
     def grows_with_spot(self) -> Real:
         return (self.sign > 0) | (self.floating > 0)
 
+    def may_pay(self, market: Market) -> Real:
+        return super().may_pay(market) & (self.future_weight() > 0)
+
     def has_bounded_put(self) -> Real:
         return (self.floating == 0) & (self.average == "arithmetic")
 
     def call_less_put(self, market: Market) -> jax.Array:
+        shares: Real
         if self.fixings is None:
             dates, shares = per_path(self.maturity) * (1 + _LEGENDRE[0]) / 2, _LEGENDRE[1] / 2
         else:

@@ -141,6 +141,13 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
     def grows_with_spot(self) -> Real:
         return super().grows_with_spot() & (self.upper is None or self.knock == "in")
 
+    def may_pay(self, market: Market) -> Real:
+        if self.knock == "in":
+            return super().may_pay(market) & (self.fixings is None or len(self.fixings) > 0)
+        low, high = (x if x is not None else y for x, y in ((self.lower, 0), (self.upper, np.inf)))
+        has_room = np.where(self.sign > 0, self.strike < high, self.strike > low)
+        return super().may_pay(market) & has_room & (low < market.spot) & (market.spot < high)
+
     def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
         return behind_barriers(self, market, self.payoff(market.forward(self.maturity)))
 

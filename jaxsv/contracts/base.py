@@ -108,6 +108,10 @@ class Contract(Checked, PayoffOnPaths):
         """Whether the payoff may be in proportion to a very high spot."""
         return True
 
+    def may_pay(self, market: Market) -> Real:
+        """Whether the payoff is known to keep one sign, and is not sure to be zero. In NumPy."""
+        return False
+
     def delayed(self, delay: Scalar) -> Self:
         """The contract with all its dates `delay` later: the direction opposite to theta."""
         return self.with_numbers(maturity=self.maturities() + delay)

@@ -28,6 +28,7 @@ from jaxsv.market import Market
 from jaxsv.numerics.complex import reciprocal
 from jaxsv.numerics.safe import tiny
 from jaxsv.process import Move, per_path
+from jaxsv.times import is_today
 
 
 class Option(Contract):
@@ -68,6 +69,9 @@ class Option(Contract):
 
     def grows_with_spot(self) -> Real:
         return self.sign > 0
+
+    def may_pay(self, market: Market) -> Real:
+        return ~is_today(self.maturity) & ((self.sign > 0) | (self.strike > 0))
 
     def as_data(self, dates: int) -> Self:
         return super().as_data(dates).with_signs(np.asarray(self._signs))

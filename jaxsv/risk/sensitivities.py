@@ -1,7 +1,6 @@
 """`greeks`: the derivatives of a method's replicates, and so each with its own standard error."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -85,12 +84,13 @@ def greeks(
     valuation = checked_valuation(model, contract, market, method, key).with_fixed_sizes()
     sizes = valuation.sizes()
 
-    def compute(split: Split, *inputs: Any) -> tuple[Greeks, Real]:
-        return (_traced_greeks if split.is_whole else _greeks)(split, *inputs, order, bool(sizes))
+    def compute(split: Split, model: Model, market: Market, key: KeyWords) -> tuple[Greeks, Real]:
+        function = _traced_greeks if split.is_whole else _greeks
+        return function(split, model, market, key, order, bool(sizes))
 
     risk = valuation.evaluate(compute, _ROOMS[order])
     risk = risk._with_fields(price=risk.price.with_sizes(**sizes))
-    valuation.method.review(risk.price)
+    valuation.review(risk.price)
     return on_device(risk)
 
 

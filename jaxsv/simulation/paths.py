@@ -86,7 +86,7 @@ def simulate(
     ((1000, 3), 100.0, 0.04)
     """
     has_spot = not isinstance(model, SquareRoot)
-    model, market = _checked_inputs(model, market, scheme)
+    model, market = _checked_inputs(model, market, scheme, has_spot)
     times, paths = _checked_times(times), as_count("paths", paths)
     spacing = _spacing(model, times, steps)
     require_option("sampler", sampler, ("pseudo", "sobol"))
@@ -148,12 +148,12 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _checked_inputs(model: Any, market: Any, scheme: Any) -> tuple[Model, Market]:
+def _checked_inputs(model: Any, market: Any, scheme: Any, has_spot: bool) -> tuple[Model, Market]:
     if not isinstance(model, Model | SquareRoot):
         raise TypeError(f"model must be an instance of a jaxsv model, got {model!r}")
     model = model.checked()
     model.require_scalars()
-    if isinstance(model, SquareRoot):
+    if not has_spot:
         model = Heston(model.v0, model.kappa, model.theta, model.xi, rho=0.0)
         market = Market(1.0) if market is None else market
     if not isinstance(market, Market):

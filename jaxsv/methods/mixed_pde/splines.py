@@ -20,9 +20,9 @@ SAMPLES = 128
 # The inverse decays geometrically from its diagonal. Entries below the rounding of float64 are
 # set to zero, since subnormal numbers are slow.
 _NEGLIGIBLE = 1e-18
-# This share of the nodes errs 11 times as much a step. On a quarter of the steps that is about
-# three times in all, near the factor by which the error of the steps themselves grows.
-_COARSE_SHARE = 2 / 3
+# This share of the nodes errs 30 times as much a step, and on a quarter of the steps seven times in
+# all. That is more than the steps' own factor of four, since a rough mesh falls short of its order.
+_COARSE_SHARE = 0.56
 
 
 def _pieces() -> list[np.ndarray]:

@@ -142,7 +142,7 @@ class MonteCarlo(PathMethod):
                 f"of {estimate.paths} carry the price, so neither it nor its standard error can be "
                 "trusted. Use a closer guide, or more paths.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _estimator(self, smooth: bool) -> Estimator:

@@ -83,7 +83,7 @@ class Perturbation(Method):
                 f"the expansion gave a negative price, {value.min():.3g}: its corrections outweigh "
                 "the leading term this far from the money. Use Mixed or MonteCarlo.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 
@@ -97,11 +97,16 @@ class _Remainder(Method):
         return None
 
     def run(self, plan: Any, model: Any, contract: Any, market: Market, key: KeyWords) -> Run:
-        terms = remainder(model, contract, market, _exposure_today(contract, market), self.order)
+        terms = error_terms(model, contract, market, self.order)
         count = 2 * len(terms)
-        terms *= math.sqrt(count * (count - 1) / 2) * market.discount(contract.maturity)
-        both = jnp.concatenate([terms, -terms])
-        return Run(jnp.broadcast_to(both, (count, *contract.shape(market))))
+        return Run(math.sqrt(count * (count - 1) / 2) * jnp.concatenate([terms, -terms]))
+
+
+def error_terms(model: Any, contract: Any, market: Market, order: int) -> jax.Array:
+    """Those terms in price units, on a first axis before the contract's shape."""
+    terms = remainder(model, contract, market, _exposure_today(contract, market), order)
+    terms *= market.discount(contract.maturity)
+    return jnp.broadcast_to(terms, (len(terms), *contract.shape(market)))
 
 
 def _exposure_today(contract: Any, market: Market) -> Exposure:
