@@ -47,8 +47,17 @@ class _Family(NamedTuple):
     longest: float = 30.0
 
 
+_VANILLAS = {"european": 6, "digital": 6}
 _FAMILIES = {
     "Heston": _Family(models.heston, dict.fromkeys(PRODUCTS, 64)),
+    "BlackScholes": _Family(models.black_scholes, dict.fromkeys(PRODUCTS, 4)),
+    "Bates": _Family(models.bates, _VANILLAS | {"cliquet": 4}),
+    "PiecewiseHeston": _Family(models.piecewise_heston, _VANILLAS),
+    "SchobelZhu": _Family(models.schobel_zhu, _VANILLAS),
+    "DoubleHeston": _Family(models.double_heston, _VANILLAS),
+    "ThreeHalves": _Family(models.three_halves, _VANILLAS),
+    "RoughBergomi": _Family(models.rough_bergomi, {"european": 6}, longest=5.0),
+    "Multiscale": _Family(models.multiscale, {"european": 6}, longest=5.0),
 }
 
 

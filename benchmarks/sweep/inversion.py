@@ -29,8 +29,20 @@ def _rule(log_moment: LogMoment, log_strikes: np.ndarray) -> tuple[np.ndarray, n
     return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
 
 
+def _integral(
+    log_moment: LogMoment, strikes: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    u, weights = _rule(log_moment, np.log(strikes))
+    z = 0.5 + 1j * u
+    terms = np.exp(log_moment(z) - np.outer(np.log(strikes), z)) * transform(z)
+    return terms.real @ weights / np.pi
+
+
 def capped_means(log_moment: LogMoment, strikes: np.ndarray) -> np.ndarray:
     """E[min(X, K)] for each strike K."""
-    u, weights = _rule(log_moment, np.log(strikes))
-    terms = np.exp(log_moment(0.5 + 1j * u) - 1j * np.outer(np.log(strikes), u)).real
-    return np.sqrt(strikes) / np.pi * (terms @ (weights / (u**2 + 0.25)))
+    return strikes * _integral(log_moment, strikes, lambda z: 1 / (z * (1 - z)))
+
+
+def chances_above(log_moment: LogMoment, strikes: np.ndarray) -> np.ndarray:
+    """P(X > K) for each strike K."""
+    return _integral(log_moment, strikes, lambda z: 1 / z)

@@ -11,7 +11,15 @@ from fnmatch import fnmatch
 from typing import Any
 
 import jaxsv as sv
-from benchmarks.sweep import affine, asian_pde, barrier_pde, library_fourier
+from benchmarks.sweep import (
+    affine,
+    asian_pde,
+    barrier_formula,
+    barrier_pde,
+    conditional_mc,
+    library_fourier,
+    three_halves,
+)
 from benchmarks.sweep.cases import TRUTHS, Case, Truth, all_cases, fingerprint
 
 # A greek known no better than this share of itself could not judge an error bar.
@@ -22,8 +30,14 @@ def _solver(case: Case) -> Callable[[Case], Truth]:
     if case.product == "asian":
         is_geometric = case.contract.average == "geometric"
         return affine.geometric_asian if is_geometric else asian_pde.arithmetic_asian
-    others = {"barrier": barrier_pde.knock_out, "cliquet": affine.cliquet}
-    return others.get(case.product, library_fourier.vanilla)
+    if case.product == "barrier":
+        has_formula = case.model_name == "BlackScholes"
+        return barrier_formula.knock_out if has_formula else barrier_pde.knock_out
+    if case.product == "cliquet":
+        return affine.cliquet
+    if case.model_name in ("RoughBergomi", "Multiscale"):
+        return conditional_mc.european
+    return three_halves.vanilla if case.model_name == "ThreeHalves" else library_fourier.vanilla
 
 
 def _entry(case: Case) -> dict[str, Any]:
