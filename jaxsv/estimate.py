@@ -22,7 +22,8 @@ class Estimate(Frozen):
             zero for an exact method, and None where it is unknown because you chose the steps.
         effective_paths: The effective sample size, under importance sampling.
         paths: The number of paths simulated, or None.
-        steps: The number of time steps asked for or chosen, or None.
+        steps: The number of time steps asked for or chosen, or None where there are none or
+            traced values choose them.
     """
 
     value: jax.Array

@@ -26,7 +26,8 @@ class Mixed(ConditionalMethod):
     Attributes:
         paths: The number of paths, rounded up to fill whole chunks.
         steps: The number of time steps to the last maturity. Every date of the contract is put on
-            the grid. By default the model's own number, and twice that for several maturities.
+            the grid. By default as many as the model and the contract need, and then the
+            estimate has a `bias`.
         scheme: One of `jaxsv.schemes`. By default the model's own.
         sampler: "sobol" for scrambled Sobol points with a Brownian bridge, or "pseudo".
         tolerance: A root-mean-square error to reach, bias included. The method then chooses the
