@@ -14,10 +14,12 @@ import numpy as np
 from jaxsv.arrays import Real, held, is_traced
 from jaxsv.estimate import Estimate
 from jaxsv.methods.base import Method, Split
-from jaxsv.methods.job import on_paths
+from jaxsv.methods.job import grid_dates, on_paths
 from jaxsv.methods.packing import Room
 from jaxsv.methods.path_method import MAX_PATHS, PathMethod
 from jaxsv.programs.progress import say
+from jaxsv.simulation.grid import plan_grid
+from jaxsv.simulation.spacing import MOST_STEPS, pace_of
 
 # Shares of the tolerance. Their squares sum to less than one, as both are only estimates.
 _STDERR_SHARE, _BIAS_SHARE = 0.75, 0.5
@@ -71,7 +73,6 @@ def _as_given(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
 
 @dataclass
 class _Rung:
-    split: Split
     steps: int
     chunks: int = 0
     replicates: Any = 0.0
@@ -90,20 +91,31 @@ class _Ladder:
     def __init__(self, method: PathMethod, inputs: tuple[Any, ...]) -> None:
         self.inputs, self.tolerance, self.budget = inputs, method.tolerance or 0.0, method.budget
         self.method = replace(method, paths=_MANY_PATHS)
-        coarsest = self._split(steps=1).pieces[0].plan
-        self.width = coarsest.layout.width
         steps, self.first_rungs = method.first_search(inputs[1])
-        self.first_steps = max(steps, int(coarsest.grid.live))
+        fewest = plan_grid(1, *grid_dates(*inputs[:3])).live
+        self.first_steps = max(steps, int(fewest))
+        # On steps much longer than 1/κ the bias hardly moves, and so would not be seen.
+        reversions = pace_of(inputs[0]).kappa * np.max(inputs[1].maturities())
+        while self.first_steps * 2 ** (self.first_rungs - 1) < min(reversions, MOST_STEPS):
+            self.first_steps *= 2
+        self.splits: dict[int, Split] = {}
+        top = self._split(self.first_steps * 2 ** (self.first_rungs - 1))
+        self.width = top.pieces[0].plan.layout.width
         self.rungs: list[_Rung] = []
         self.work = 0
 
     def _split(self, steps: int) -> Split:
-        model, contract, market, _ = self.inputs
-        return self.method.with_steps(steps).split(model, contract, market, _ROOM)
+        if steps not in self.splits:
+            self.splits[steps] = self.method.with_steps(steps).split(*self.inputs[:3], _ROOM)
+        return self.splits[steps]
 
     def climb(self) -> Estimate:
-        for _ in range(self.first_rungs):
-            self._add_rung()
+        self.rungs = [_Rung(self.first_steps * 2**k) for k in range(self.first_rungs)]
+        # With only three rungs, the first has too few steps for two alone to be believed.
+        if self.first_rungs > 3 and (estimate := self._at_once()):
+            return estimate
+        for rung in self.rungs:
+            self._extend(rung, 1)
         while True:
             top = self.rungs[-1]
             shortfall = top.stderr.max() / (_STDERR_SHARE * self.tolerance)
@@ -121,12 +133,23 @@ class _Ladder:
             else:
                 return self._estimate()
 
+    def _at_once(self) -> Estimate | None:
+        """The top rung's first chunk, if the rung of a quarter of its steps leaves no doubt."""
+        top, low = self.rungs[-1], self.rungs[-3]
+        self._extend(low, 1)
+        self._extend(top, 1)
+        gap = abs(top.value - low.value)
+        # At first order the bias is a third of the gap, which may be two of its errors larger.
+        most = (gap + 2 * np.hypot(top.stderr, low.stderr)) / 3
+        shares = np.maximum(top.stderr / _STDERR_SHARE, most / _BIAS_SHARE)
+        return self._top_estimate(gap / 3) if shares.max() < self.tolerance else None
+
     def _add_rung(self) -> None:
         steps = self.first_steps * 2 ** len(self.rungs)
         if steps > max(_MAX_STEPS, self.first_steps * 2 ** (self.first_rungs - 1)):
             self._give_up(f"its limit of {_MAX_STEPS} steps")
-        rung = _Rung(self._split(steps), steps)
-        self._extend(rung, max(self.rungs[-1].chunks // 2, 1) if self.rungs else 1)
+        rung = _Rung(steps)
+        self._extend(rung, max(self.rungs[-1].chunks // 2, 1))
         self.rungs.append(rung)
 
     def _extend(self, rung: _Rung, chunks: int) -> None:
@@ -137,7 +160,9 @@ class _Ladder:
         while rung.chunks < chunks:
             more = min(chunks - rung.chunks, max(_STAGE_WORK // cost, 1))
             model, _, _, key = self.inputs
-            run = on_paths(rung.split, more * self.width, first=rung.chunks).run(model, key)
+            run = on_paths(self._split(rung.steps), more * self.width, first=rung.chunks).run(
+                model, key
+            )
             rung.chunks += more
             weight = more / rung.chunks
             rung.replicates = (1 - weight) * rung.replicates + weight * np.float64(run.replicates)
@@ -173,11 +198,13 @@ class _Ladder:
         )
 
     def _estimate(self) -> Estimate:
+        # A bias that is lost in the noise is not zero: it is at least what the fastest fall leaves.
+        least = abs(self.rungs[-1].value - self.rungs[-3].value) / (_MOST_FALL**2 - 1)
+        return self._top_estimate(np.maximum(self._bias(), least))
+
+    def _top_estimate(self, bias: Real) -> Estimate:
         top = self.rungs[-1]
         paths = top.chunks * self.width
-        # A bias that is lost in the noise is not zero: it is at least what the fastest fall leaves.
-        least = abs(top.value - self.rungs[-3].value) / (_MOST_FALL**2 - 1)
-        bias = np.maximum(self._bias(), least)
         return Estimate(top.value, top.stderr, bias, top.effective_paths, paths, top.steps)
 
     def _afford(self, work: float) -> None:
@@ -185,7 +212,9 @@ class _Ladder:
             self._give_up(f"its budget of {self.budget:.3g} paths × steps")
 
     def _give_up(self, limit: str) -> None:
-        so_far = f" It reached {self._estimate()}." if len(self.rungs) >= 3 else ""
+        so_far = (
+            f" It reached {self._estimate()}." if all(rung.chunks for rung in self.rungs) else ""
+        )
         raise ValueError(
             f"{type(self.method).__name__} cannot reach a tolerance of {self.tolerance:g} within "
             f"{limit}: raise `tolerance` or `budget`.{so_far}"

@@ -12,13 +12,12 @@ from jaxsv.arrays import PerPath, Real
 from jaxsv.capabilities import has
 from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import PutCallParity
-from jaxsv.contracts.vanilla import European
 from jaxsv.estimate import pool
 from jaxsv.methods.base import Run
 from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.folds import side_by_side
 from jaxsv.numerics.safe import safe_divide
-from jaxsv.process import SpotProcess, per_path
+from jaxsv.process import Move, SpotProcess, per_path
 from jaxsv.simulation.folding import payoffs
 from jaxsv.simulation.loop import Chunk
 
@@ -49,33 +48,35 @@ def checked_mean(job: Job, process: SpotProcess, fold: Fold) -> Run:
     """The mean payoff. What the paths miss of the forward's known mean widens its error."""
     contract, market = job.contract, job.market
     shape, maturity = contract.shape(market), contract.maturities()
-    # One share, delivered at each maturity, over its price today.
-    asset = European(0.0, 1.0).with_numbers(maturity=maturity).fold(market)
-    worth = per_path(market.forward(maturity) * market.discount(maturity))
-    both = side_by_side(fold, asset._replace(value=lambda state: asset.value(state) / worth))
 
-    def sample(chunk: Chunk) -> list[jax.Array]:
-        payoff, growth = payoffs(process, both, chunk)
-        terms = (payoff, growth, *_tail_terms(*lax.stop_gradient((payoff, growth))))
-        return [
-            chunk.by_replicate(jnp.broadcast_to(x, (*shape, chunk.layout.width))) for x in terms
-        ]
+    def update(log_growth: Real, move: Move) -> jax.Array:
+        return jnp.where(move.within(maturity), move.after, log_growth)
 
-    replicates, growths, *tail = job.average(sample)
-    miss = pool(1 - growths)
-    size, noise = lax.stop_gradient((miss.value, miss.stderr))
-    unforeseen = size > jnp.maximum(_UNFORESEEN_ERRORS * noise, _UNFORESEEN_SHARE)
+    growth = Fold(0.0, update, lambda log: jnp.exp(log - per_path(market.carry(maturity))))
+    both = side_by_side(fold, growth)
+
+    def sample(chunk: Chunk) -> jax.Array:
+        # All four in one array, whose sums then compile as one.
+        paths = (*shape, chunk.layout.width)
+        pair = jnp.stack([jnp.broadcast_to(x, paths) for x in payoffs(process, both, chunk)])
+        return chunk.by_replicate(jnp.concatenate([pair, _tail_terms(*lax.stop_gradient(pair))]))
+
+    sums = job.average(sample)
+    pooled = pool(sums)
+    (_, reached, *tail), (error, noise, *_) = lax.stop_gradient((pooled.value, pooled.stderr))
+    miss = 1 - reached
+    unforeseen = miss > jnp.maximum(_UNFORESEEN_ERRORS * noise, _UNFORESEEN_SHARE)
     counts = contract.grows_with_spot() & (job.has_heavy_tail() | unforeseen)
-    slope = jnp.where(counts, safe_divide(*(x.sum(axis=0) for x in tail)), 0.0)
-    doubles = slope * size > 2 * pool(lax.stop_gradient(replicates)).stderr
-    missed = jnp.where(doubles & (size > _WARNED_ERRORS * noise), size, 0.0)
-    return Run(_widened(replicates, slope * miss.value), missed_forward=missed)
+    slope = jnp.where(counts, safe_divide(*tail), 0.0)
+    is_large = (slope * miss > 2 * error) & (miss > _WARNED_ERRORS * noise)
+    replicates = _widened(sums[:, 0], slope * (1 - pooled.value[1]))
+    return Run(replicates, missed_forward=jnp.where(is_large, miss, 0.0))
 
 
-def _tail_terms(payoff: PerPath, growth: PerPath) -> tuple[PerPath, PerPath]:
+def _tail_terms(payoff: PerPath, growth: PerPath) -> jax.Array:
     """Two terms whose means' ratio is the payoff for each forward, on the highest paths."""
     say = jnp.clip(growth - 1, 0.0, _HIGHEST_SAY) ** 2
-    return say * abs(payoff) / jnp.maximum(growth, 1.0), say
+    return jnp.stack([say * abs(payoff) / jnp.maximum(growth, 1.0), say])
 
 
 def _widened(replicates: jax.Array, error: Real) -> jax.Array:
