@@ -80,11 +80,13 @@ def test_long_puts_by_the_mixed_method(model, maturity):
 
 
 def test_a_bias_that_outweighs_the_noise_is_measured():
-    digital = sv.Digital(103, 1.0)
-    estimate = sv.price(STUCK, digital, MARKET, sv.Mixed())
-    miss = abs(estimate.value - exact(STUCK, digital))
-    assert miss > 3 * estimate.stderr
-    assert miss / 2 < estimate.bias < 3 * miss
+    digitals = sv.Digital(np.linspace(98, 108, 16), 1.0)
+    estimate = sv.price(STUCK, digitals, MARKET, sv.Mixed())
+    miss = abs(estimate.value - exact(STUCK, digitals))
+    assert np.median(miss / estimate.stderr) > 3
+    assert np.mean(miss < 2 * estimate.error) > 0.85
+    assert np.max(miss / estimate.error) < 5
+    assert np.median(estimate.bias) < 4 * np.median(miss)
 
 
 def test_eulers_slow_bias_is_measured():
@@ -98,7 +100,10 @@ def test_eulers_slow_bias_is_measured():
 @slow
 def test_greeks_carry_their_bias():
     call = sv.European(100, 6.0)
-    risk, truth = (sv.greeks(STUCK, call, MARKET, m, order=1) for m in (sv.Mixed(), None))
+    risk, truth = (
+        sv.greeks(STUCK, call, MARKET, sv.Mixed(), order=1),
+        sv.greeks(STUCK, call, MARKET),
+    )
     for name, estimate in risk.parameters.items():
         value = truth.parameters[name].value
         assert estimate.bias > 0

@@ -221,7 +221,8 @@ def test_splines_reproduce_quintics():
 
     @jax.jit
     def values():
-        through = splines.interpolate(jnp.asarray(quintic(np.arange(12.0)))[:, None])
+        at_nodes = jnp.asarray(quintic(np.arange(12.0)))[:, None]
+        through = splines.interpolate(at_nodes, splines.interpolation(12))
         nearest = splines.project(jnp.polyval(quintic.coeffs, splines.sample_places(12)))[None]
         return [splines.evaluate(spline, places[:, None])[:, 0] for spline in (through, nearest)]
 

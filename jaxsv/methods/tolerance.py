@@ -106,7 +106,8 @@ class _Ladder:
 
     def _split(self, steps: int) -> Split:
         if steps not in self.splits:
-            self.splits[steps] = self.method.with_steps(steps).split(*self.inputs[:3], _ROOM)
+            model, contract, market, _ = self.inputs
+            self.splits[steps] = self.method.with_steps(steps).split(model, contract, market, _ROOM)
         return self.splits[steps]
 
     def climb(self) -> Estimate:
