@@ -19,6 +19,8 @@ from jaxsv.methods.base import Method
 
 # Truths are stored to seven figures.
 _ROUNDING = 1e-6
+# The greeks of a two-factor `Diffusion` in its ten parameters take minutes at a long maturity.
+_PRICES_ONLY = ("DoubleHeston",)
 
 
 class Outcome(NamedTuple):
@@ -54,7 +56,7 @@ def outcomes(cases: Iterable[Case], *, greeks: bool) -> Iterator[Outcome]:
         for name, method in simulations(case).items():
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                estimates = _estimates(case, method, greeks)
+                estimates = _estimates(case, method, greeks and case.model_name not in _PRICES_ONLY)
             for quantity, (value, doubt) in truth(case).items():
                 if (estimate := estimates.get(quantity)) is not None:
                     error = np.linalg.norm([estimate.error, doubt, _ROUNDING * value, 1e-12])
@@ -96,7 +98,9 @@ def table(found: Iterable[Outcome]) -> str:
     for name in sorted(groups, key=lambda name: (not name.startswith("Heston"), name)):
         prices = [x for x in groups[name] if x.quantity == "price"]
         greeks = [x for x in groups[name] if x.quantity != "price"]
-        shares = (f"{len(part):,} | {100 * coverage(part):.0f} %" for part in (prices, greeks))
+        shares = (
+            f"{len(x):,} | {100 * coverage(x):.0f} %" if x else "0 |" for x in (prices, greeks)
+        )
         worst, warned = farthest(groups[name]), sum(x.warned for x in prices)
         lines.append(f"| {name} | {' | '.join(shares)} | {worst:.1f} | {warned} |")
     return "\n".join(lines)

@@ -57,6 +57,12 @@ def keeps_definition(part: object, parent: type, premises: tuple[str, ...]) -> b
     return isinstance(part, parent) and not _overridden(type(part), parent, premises)
 
 
+def still_holds(part: object, name: str, premises: tuple[str, ...]) -> bool:
+    """Whether none of the premises is overridden below the class that defines this method."""
+    owner = next(parent for parent in type(part).__mro__ if name in vars(parent))
+    return not _overridden(type(part), owner, premises)
+
+
 def is_built_in(part: object) -> bool:
     """Whether its class is one of the library's own, and not a user's subclass."""
     return type(part).__module__.startswith("jaxsv.")

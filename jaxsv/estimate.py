@@ -4,9 +4,10 @@ from typing import Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import Real, namespace
+from jaxsv.arrays import Real, is_traced, namespace
 from jaxsv.frozen import Frozen
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.programs.transfer import on_device
@@ -22,8 +23,8 @@ class Estimate(Frozen):
             zero for an exact method, and None where it is unknown because you chose the steps.
         effective_paths: The effective sample size, under importance sampling.
         paths: The number of paths simulated, or None.
-        steps: The number of time steps asked for or chosen, or None where there are none or
-            traced values choose them.
+        steps: The number of time steps asked for or chosen, or None. Chosen steps follow the
+            inputs, so they are an array where those are traced, or in a batch where they differ.
     """
 
     value: jax.Array
@@ -32,6 +33,8 @@ class Estimate(Frozen):
     effective_paths: jax.Array | None = None
     paths: int | None = eqx.field(static=True, default=None)
     steps: int | None = eqx.field(static=True, default=None)
+    # A leaf, so that a method's estimates have one structure; a float, so that it has a Jacobian.
+    _chosen_steps: Real = None
 
     @property
     def error(self) -> jax.Array:
@@ -45,14 +48,41 @@ class Estimate(Frozen):
     def with_bias(self, bias: Real) -> Self:
         return self._with_fields(bias=bias)
 
-    def with_sizes(self, paths: int | None = None, steps: int | None = None) -> Self:
-        return self._with_fields(paths=paths, steps=steps)
+    def with_sizes(
+        self, paths: int | None = None, steps: int | None = None, chosen_steps: Real = None
+    ) -> Self:
+        if chosen_steps is not None:
+            chosen_steps = namespace(chosen_steps).asarray(chosen_steps, dtype=float)
+        return self._with_fields(paths=paths, steps=steps, _chosen_steps=chosen_steps)
 
     def __repr__(self) -> str:
-        fields = vars(self) | {"bias": "unknown" if self.bias is None else self.bias}
-        fields = {"value": self.value, "error": self.error} | fields
+        fields: dict[str, Real] = {"value": self.value}
+        if all(map(eqx.is_array_like, (self.stderr, 0 if self.bias is None else self.bias))):
+            fields["error"] = self.error
+        fields |= {name: getattr(self, name) for name in vars(self) if not name.startswith("_")}
+        fields |= {"bias": "unknown"} if self.bias is None else {}
         shown = (f"{name}={value}" for name, value in fields.items() if value is not None)
         return f"Estimate({', '.join(shown)})"
+
+
+def _steps(estimate: Estimate) -> Real:
+    chosen = estimate._chosen_steps
+    if chosen is None:
+        return vars(estimate)["steps"]
+    if not eqx.is_array(chosen):
+        return chosen
+    is_one = not is_traced(chosen) and np.ptp(np.asarray(chosen)) == 0
+    return round(np.asarray(chosen).flat[0]) if is_one else chosen.astype(int)
+
+
+# Set afterwards, since a dataclass would take a property for the field's default.
+Estimate.steps = property(_steps, lambda self, steps: vars(self).update(steps=steps))  # type: ignore[assignment]
+
+
+def not_below_zero(replicates: jax.Array, where: Real) -> jax.Array:
+    """Replicates lifted until their mean is not negative. Spread and derivatives stay."""
+    shortfall = jnp.minimum(jax.lax.stop_gradient(replicates.mean(axis=0)), 0.0)
+    return replicates - jnp.where(where, shortfall, 0.0)
 
 
 def pool(replicates: Real, effective_paths: Real = None) -> Estimate:

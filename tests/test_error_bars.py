@@ -44,7 +44,7 @@ def test_the_error_combines_both_and_says_what_is_unknown():
 
 def test_default_steps_follow_the_problem():
     def steps(model, contract):
-        return sv.MonteCarlo().sizes(model, contract, MARKET)["steps"]
+        return sv.MonteCarlo().sizes(model, contract, MARKET)["chosen_steps"]
 
     year, decade = sv.European(100, 1.0), sv.European(100, 10.0)
     assert steps(INDEX, year) == sv.Heston.default_steps
@@ -210,7 +210,7 @@ def test_a_price_that_few_paths_carry_warns_and_a_sure_zero_does_not():
 
 
 def everything(estimate):
-    return jnp.stack([estimate.value, estimate.stderr, estimate.bias])
+    return jnp.stack([estimate.value, estimate.stderr, estimate.bias, estimate.steps])
 
 
 @pytest.mark.parametrize(
@@ -254,3 +254,75 @@ def test_every_model_has_the_same_pace_traced_or_not(name):
     pace = np.array(model.pace())
     assert np.isfinite(pace).all()
     np.testing.assert_allclose(jax.jit(lambda model: model.pace())(model), pace, rtol=1e-12)
+
+
+def test_estimates_on_other_numbers_of_steps_stack():
+    short, long = (sv.price(INDEX, sv.European(100, t), MARKET, sv.Mixed()) for t in (1, 20))
+    both = jax.tree.map(lambda *x: np.stack(x), short, long)
+    assert both.steps.tolist() == [short.steps, long.steps] and short.steps < long.steps
+    assert isinstance(short.steps, int) and f"steps={long.steps})" in repr(long)
+    assert "shape=(2,)" in repr(jax.eval_shape(lambda: both))
+
+
+class SquareRootDiffusion(sv.Diffusion):
+    v0: float = sv.parameter(0.0)
+    positive = True
+
+    def initial(self):
+        return self.v0
+
+    def drift(self, v):
+        return 1.5 * (0.06 - v)
+
+    def diffusion(self, v):
+        return 0.9 * jnp.sqrt(v)
+
+    def variance(self, v):
+        return v
+
+    def spot_correlation(self, v):
+        return 0.6
+
+
+@pytest.mark.parametrize("v0", [0.0, 0.2])
+def test_hestons_equations_as_a_diffusion_have_hestons_pace(v0):
+    np.testing.assert_allclose(SquareRootDiffusion(v0).pace(), [v0, 1.5, 0.06, 0.9, 0.6], atol=1e-9)
+
+
+def test_what_is_known_of_a_payoff_is_lost_with_it():
+    class AssetOrNothing(sv.Digital):
+        periods: int = 3  # a user's field, under a name that the library must leave free
+
+        def payoff(self, spot):
+            return spot * (spot > self.strike)
+
+    class Forward(sv.European):
+        def payoff(self, spot):
+            return spot - self.strike
+
+    with pytest.warns(RuntimeWarning, match="simulated forward"):
+        sv.price(HEAVY, AssetOrNothing(100, 12.0), MARKET)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sv.price(MODELS["black-scholes"], Forward(100, 1.0), sv.Market(100), sv.MonteCarlo())
+
+
+def test_which_payoffs_grow_with_the_spot_and_which_may_pay():
+    def spread(spot):
+        return jnp.clip(spot - 100, 0, 50)
+
+    assert sv.TerminalPayoff(jnp.abs, 1.0, lower=50).may_grow()
+    assert not sv.TerminalPayoff(jnp.abs, 1.0, upper=150).may_grow()
+    assert not sv.TerminalPayoff(spread, 1.0).may_grow()
+    assert sv.Barrier(100, 1.0, upper=150, knock="in").may_grow()
+    seasoned = sv.Asian([100, 110], 0.1, "put", past_average=120, past_weight=0.9)
+    assert seasoned.may_pay(MARKET).tolist() == [False, True]
+
+
+def test_parity_leaves_no_call_below_zero():
+    model, call = sv.Heston(0.04, 1, 0.04, 0.5, 0.3), sv.European(1000, 4.0)
+    with pytest.warns(RuntimeWarning, match="fewer than about ten"):
+        runs = [
+            sv.price(model, call, MARKET, sv.MonteCarlo(), key=np.uint32([0, k])) for k in range(20)
+        ]
+    assert min(run.value for run in runs) == pytest.approx(0, abs=1e-12)

@@ -65,14 +65,14 @@ def test_edges_of_the_domain_match_fourier(changes):
         MODEL.with_numbers(**{k: np.float64(v) for k, v in changes.items()}),
         CASES["hard"],
     )
-    for steps in (28, 48):  # without the Laplace controls, and with them
+    for steps in (28, 48, None):  # without the Laplace controls, and twice with them
         estimate = sv.price(model, call, market, sv.Mixed(2**16, steps))
         assert_within(estimate, sv.price(model, call, market), slack=2e-3)
 
 
 @pytest.mark.parametrize("case", ["index", "hard"])
 def test_laplace_controls_halve_the_error_from_48_steps_on(case):
-    without, with_bonds = (sv.price(*CASES[case], sv.Mixed(2**16, steps)) for steps in (None, 48))
+    without, with_bonds = (sv.price(*CASES[case], sv.Mixed(2**16, steps)) for steps in (28, 48))
     assert_within(with_bonds, sv.price(*CASES[case]))
     assert with_bonds.stderr < 0.6 * without.stderr
 

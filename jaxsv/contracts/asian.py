@@ -98,14 +98,17 @@ class Asian(AverageOption, SmoothPayoff, PutCallParity):
         """The geometric Asian on the same terms."""
         return self._with_fields(average="geometric")
 
-    def periods(self) -> int:
+    def periods_to_resolve(self) -> int:
         return _PERIODS
 
     def grows_with_spot(self) -> Real:
         return (self.sign > 0) | (self.floating > 0)
 
     def may_pay(self, market: Market) -> Real:
-        return super().may_pay(market) & (self.future_weight() > 0)
+        future = self.future_weight()
+        fixed = 0.0 if self.past_average is None else (1 - future) * self.past_average
+        is_lost = self.has_bounded_put() & (self.sign < 0) & (fixed >= self.strike)
+        return super().may_pay(market) & (future > 0) & np.logical_not(is_lost)
 
     def has_bounded_put(self) -> Real:
         return (self.floating == 0) & (self.average == "arithmetic")

@@ -79,8 +79,8 @@ class WithBarriers(WithFixings):
     def watches_continuously(self) -> bool:
         return self._has_barrier and self.observations() is None
 
-    def periods(self) -> int:
-        return _CONTINUOUS_PERIODS if self.watches_continuously() else super().periods()
+    def periods_to_resolve(self) -> int:
+        return _CONTINUOUS_PERIODS if self.watches_continuously() else super().periods_to_resolve()
 
     def as_data(self, dates: int) -> Self:
         """A rebate of zero becomes None. Most barriers have none, which shortens a program."""

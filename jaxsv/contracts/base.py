@@ -4,13 +4,17 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxsv.arrays import PerContract, PerPath, Real, Scalar
-from jaxsv.capabilities import Capability
+from jaxsv.capabilities import Capability, still_holds
 from jaxsv.fields import Checked, broadcast_shape
 from jaxsv.market import Market
 from jaxsv.process import Move
+
+# The methods that decide what a contract pays.
+PAYOFF: tuple[str, ...] = ("payoff", "fold")
 
 
 class Fold(NamedTuple):
@@ -95,10 +99,10 @@ class Contract(Checked, PayoffOnPaths):
         """The dates besides the maturity that the grid must hold."""
         return None
 
-    def periods(self) -> int:
+    def periods_to_resolve(self) -> int:
         """Into how many parts the payoff cuts its life, each of which the steps must resolve."""
         dates = self.observations()
-        return 1 if dates is None else max(len(dates), 1)
+        return 1 if dates is None else max(np.size(dates), 1)
 
     def watches_continuously(self) -> bool:
         """Whether it can end at any instant, the first included. Steps then start short."""
@@ -111,6 +115,10 @@ class Contract(Checked, PayoffOnPaths):
     def may_pay(self, market: Market) -> Real:
         """Whether the payoff is known to keep one sign, and is not sure to be zero. In NumPy."""
         return False
+
+    def may_grow(self) -> Real:
+        """`grows_with_spot`, unless a subclass has since changed the payoff."""
+        return not still_holds(self, "grows_with_spot", PAYOFF) or self.grows_with_spot()
 
     def delayed(self, delay: Scalar) -> Self:
         """The contract with all its dates `delay` later: the direction opposite to theta."""

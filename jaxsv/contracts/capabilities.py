@@ -8,12 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsv.arrays import Frequencies, PerContract, PerPath, Real
 from jaxsv.capabilities import Capability
-from jaxsv.contracts.base import Fold
+from jaxsv.contracts.base import PAYOFF, Fold
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.market import Market
-
-# The methods that decide what a contract pays.
-PAYOFF: tuple[str, ...] = ("payoff", "fold")
 
 
 class SmoothPayoff(Capability):

@@ -13,7 +13,7 @@ from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import SmoothPayoff
 from jaxsv.contracts.log_return import LogReturn
 from jaxsv.contracts.schedule import ends_on, require_list
-from jaxsv.contracts.user_function import WithFunction
+from jaxsv.contracts.user_function import STEEP_RISES, WithFunction, outgrows
 from jaxsv.fields import POSITIVE, as_real, choice, parameter
 from jaxsv.formulas.lognormal import normal_cdf
 from jaxsv.formulas.smoothing import normal_ramp
@@ -23,10 +23,6 @@ from jaxsv.numerics.safe import tiny
 from jaxsv.process import Move, per_path
 from jaxsv.times import is_today, reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
-
-# Two spots that lie beyond any strike, and the factor by which a payoff must rise between them to
-# count as growing with the spot: that of its root.
-_STEEP_RISES, _GROWS = np.array([1e8, 1e12]), 100.0
 
 
 class _Scored(NamedTuple):
@@ -106,10 +102,9 @@ class PathPayoff(WithFunction, SmoothPayoff):
 
     def grows_with_spot(self) -> Real:
         """Tried on two paths that rise steadily, one much further than the other."""
-        rises = _STEEP_RISES[:, None] ** (self.dates / self.maturity)
+        rises = STEEP_RISES[:, None] ** (self.dates / self.maturity)
         parameters = jax.lax.stop_gradient(self.parameters)
-        near, far = jnp.moveaxis(abs(self._present_value(rises, parameters, Market(1.0))), -1, 0)
-        return far > _GROWS * near
+        return outgrows(self._present_value(rises, parameters, Market(1.0)))
 
     def fold(self, market: Market) -> Fold:
         def update(record: Real, move: Move) -> jax.Array:

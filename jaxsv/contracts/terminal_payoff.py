@@ -13,7 +13,7 @@ from jaxsv.contracts.barrier import Barrier, WithBarriers
 from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import BoundaryProblem
 from jaxsv.contracts.expiry import Variance, behind_barriers
-from jaxsv.contracts.user_function import WithFunction
+from jaxsv.contracts.user_function import STEEP_RISES, WithFunction, outgrows
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import choice, parameter
 from jaxsv.market import Market
@@ -101,6 +101,11 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem):
         move = forward / spot - 1
         mean = payoff + slope * move + bend * (move**2 + variance() * self.maturity) / 2
         return behind_barriers(self, market, mean)
+
+    def grows_with_spot(self) -> Real:
+        is_capped = self.upper is not None and self.knock == "out"
+        held = jax.lax.stop_gradient(self)
+        return not is_capped and outgrows(held.payoff(jnp.asarray(STEEP_RISES)))
 
     @follows("payoff")
     def fold(self, market: Market) -> Fold:

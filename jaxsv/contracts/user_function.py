@@ -5,10 +5,20 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsv.arrays import Real, is_traced
 from jaxsv.contracts.base import Contract
 from jaxsv.fields import Domain, as_real
+
+# Two spots that lie beyond any strike.
+STEEP_RISES = np.array([1e8, 1e12])
+
+
+def outgrows(amounts: jax.Array) -> jax.Array:
+    """Whether the amounts at those two spots, on a last axis, rise faster than the spot's root."""
+    near, far = jnp.moveaxis(abs(amounts), -1, 0)
+    return far > np.sqrt(STEEP_RISES[1] / STEEP_RISES[0]) * near
 
 
 class WithFunction(Contract):

@@ -1,5 +1,6 @@
 """How a simulation is laid out, and all that one run of it is a function of."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -42,7 +43,7 @@ class Plan:
 
     grid: Grid
     layout: Layout = field(metadata={"static": True})
-    heavy_from: Real
+    heavy_from: Real = math.inf
     options: PyTree = None
     paths: PathRange | None = None
     rows: Real = None

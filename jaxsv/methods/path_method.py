@@ -13,10 +13,10 @@ from jaxtyping import PyTree
 from jaxsv.arrays import KeyWords, Real, namespace
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.expiry import may_expire_today
-from jaxsv.estimate import Estimate
 from jaxsv.fields import POSITIVE, as_real, choice, count
 from jaxsv.market import Market
 from jaxsv.methods.base import Comparison, Method, Piece, Run, Split
+from jaxsv.methods.coarse_run import extrapolated_bias, on_half_the_paths
 from jaxsv.methods.expiring import with_expiring
 from jaxsv.methods.job import Job, Plan, grid_dates
 from jaxsv.methods.own_maturities import with_own_maturities
@@ -83,7 +83,7 @@ class PathMethod(Method):
             usual=for_maturities(model.default_steps, contract),
             least=self.least_steps(model, contract),
             most=self.most_steps(contract),
-            periods=contract.periods(),
+            periods=contract.periods_to_resolve(),
         )
         return spacing._replace(graded=graded, nested="fine")
 
@@ -117,7 +117,10 @@ class PathMethod(Method):
 
     def sizes(self, model: Model, contract: Contract, market: Market) -> dict[str, Any]:
         paths = self.layout(model, contract, market).paths
-        return {"paths": paths, "steps": self.spacing(model, contract).known_steps}
+        return {
+            "paths": paths,
+            "steps" if self.steps else "chosen_steps": self.spacing(model, contract).steps,
+        }
 
     def options(self, model: Model, contract: Contract, market: Market, *, padded: bool) -> PyTree:
         """What else to work out on the host. `estimate` cannot read `paths` or `steps`."""
@@ -183,23 +186,19 @@ class PathMethod(Method):
         fine, dates = piece.plan.grid, grid_dates(model, piece.contract, piece.market)
         room = Capacity(fine.steps, growth=2) if fine.stops_early else None
         coarse = plan_grid(self.spacing(model, contract).coarse(), *dates, room=room)
-        plan = replace(
-            piece.plan, grid=coarse, options=self.coarsened(piece.plan.options, contract)
-        )
-        # Half of the paths do, since the difference and its noise are then divided by about three.
-        whole = self.layout(model, contract, market)
-        half = replace(whole, chunks=-(-whole.chunks // 2))
-        if plan.paths is None:
-            plan = replace(plan, layout=half)
-        else:
-            plan = replace(plan, paths=PathRange.of(half.paths, plan.layout))
-        pace = pace_of(model)
-        xp, order = namespace(fine, coarse, pace), pace.order
-        if self.scheme is not None:
-            order = xp.minimum(order, self.scheme.least_order(pace.feller_ratio))
-        ratio = xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0)
-        bias = functools.partial(_share_of_difference, 1 / (ratio**order - 1))
+        options = self.coarsened(piece.plan.options, contract)
+        plan = replace(piece.plan, grid=coarse, options=options)
+        plan = on_half_the_paths(plan, self.layout(model, contract, market))
+        xp = namespace(fine, coarse)
+        fall = self.bias_fall(model, xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0))
+        bias = functools.partial(extrapolated_bias, fall)
         return Comparison(split._replace(pieces=[replace(piece, plan=plan)]), bias)
+
+    def bias_fall(self, model: Model, refinement: Real) -> Real:
+        """The least factor by which so many times the steps cut the bias."""
+        pace = pace_of(model)
+        of_scheme = 1.0 if self.scheme is None else self.scheme.least_order(pace.feller_ratio)
+        return refinement ** namespace(pace).minimum(pace.order, of_scheme)
 
     def _unsized(self) -> Self:
         """Without the settings that are now in the plan, so that they do not pick the program."""
@@ -236,13 +235,6 @@ class PathMethod(Method):
         fixed_dates = model_dates(job.model, job.market)
         run = with_own_maturities(at, job.contract.maturities(), fixed_dates, job)
         return with_expiring(run, job)
-
-
-def _share_of_difference(share: Real, fine: Estimate, coarse: Estimate) -> Real:
-    """Infinite where the coarse run has failed, as a scheme may on long steps."""
-    bias = share * abs(fine.value - coarse.value)
-    xp = namespace(bias)
-    return xp.where(xp.isfinite(fine.value) & xp.isnan(bias), xp.inf, bias)
 
 
 def for_maturities(steps: int, contract: Contract) -> int:

@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 
 from jaxsv.arrays import Real, concrete, held, is_traced
-from jaxsv.contracts.base import Contract
+from jaxsv.capabilities import still_holds
+from jaxsv.contracts.base import PAYOFF, Contract
 from jaxsv.estimate import Estimate
 from jaxsv.market import Market
 from jaxsv.models.base import Model
@@ -34,6 +35,8 @@ def warn_of_few_paths(
     """With `counts`, the method counts paths that pay, so a price of zero means that none did."""
     if price.effective_paths is not None or is_traced((price, model, contract, market)):
         return  # importance sampling has its own measure
+    if not still_holds(contract, "may_pay", PAYOFF):
+        return
     value, stderr = abs(np.asarray(price.value)), np.asarray(price.stderr)
     is_rare = value < _LEAST_ERRORS * stderr
     if counts and (value == 0).any():

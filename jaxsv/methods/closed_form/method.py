@@ -10,8 +10,7 @@ from jaxsv.arrays import KeyWords, Real, concrete
 from jaxsv.capabilities import keeps_definition
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.barrier import Barrier
-from jaxsv.contracts.base import Contract
-from jaxsv.contracts.capabilities import PAYOFF
+from jaxsv.contracts.base import PAYOFF, Contract
 from jaxsv.contracts.expiry import may_expire_today, settled
 from jaxsv.contracts.vanilla import Digital, European, Option
 from jaxsv.formulas.black import black_price

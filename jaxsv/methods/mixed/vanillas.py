@@ -10,6 +10,7 @@ from jax import lax
 from jaxsv.arrays import Real
 from jaxsv.contracts.base import Contract
 from jaxsv.dynamics import Dynamics, Noise
+from jaxsv.estimate import not_below_zero
 from jaxsv.market import Market
 from jaxsv.methods.base import Run, as_data
 from jaxsv.methods.expiry_rows import Expiries, Rows, group_expiries
@@ -91,6 +92,8 @@ def price_vanillas(job: Job, dynamics: Dynamics) -> Run:
     units = units.reshape(len(units), len(strikes), -1)[..., : strikes.shape[1]]
     means = jax.vmap(rows.unpack)(units) * forward**contract.degree
     payoff = contract.from_side(means, _side(moneyness, ~job.has_heavy_tail()), forward)
+    if contract.degree == 1:  # by parity, a call far out of the money may come out below zero
+        payoff = not_below_zero(payoff, job.has_heavy_tail())
     return Run(market.discount(contract.maturity) * payoff)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.arrays import Real
 from jaxsv.capabilities import has, lack_of
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.capabilities import BoundaryProblem, LognormalMean
@@ -108,6 +109,10 @@ class MixedPDE(ConditionalMethod):
 
     def chooses_grid(self, contract: Contract) -> bool:
         return super().chooses_grid(contract) or (self.grid is None and not _is_vanilla(contract))
+
+    def bias_fall(self, model: Model, refinement: Real) -> Real:
+        # A certain volatility leaves only the mesh's error, of which fewer steps gather less.
+        return super().bias_fall(model, refinement) if model.has_random_volatility() else 2.0
 
     def coarsened(self, options: Any, contract: Contract) -> Any:
         if _is_vanilla(contract):
@@ -217,7 +222,7 @@ def _solve_on_each_path(job: Job, dynamics: Dynamics) -> Run:
             solve = functools.partial(solver.solve, interpolation=interpolation)
             values = path_values(single, spots[:, None], discount, watched_today, moves, solve)
             # In a heavy tail the forward is a control only for a price that shares that tail.
-            forward = (single.maturity <= job.plan.heavy_from) | single.grows_with_spot()
+            forward = (single.maturity <= job.plan.heavy_from) | single.may_grow()
             return summarise(values, _integrals(paths.steps, moves), node, forward)
 
         return map_first(job.plan.rows, jax.checkpoint(price), (singles, rows.pack(market.spot)))

@@ -5,8 +5,7 @@ from typing import Any
 from jaxsv.arrays import Real
 from jaxsv.capabilities import keeps_definition
 from jaxsv.contracts.asian import Asian
-from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import PAYOFF
+from jaxsv.contracts.base import PAYOFF, Fold
 from jaxsv.fields import Checked, parameter
 from jaxsv.market import Market
 from jaxsv.methods.base import Run

@@ -157,15 +157,17 @@ class MonteCarlo(PathMethod):
             what = f"{type(contract).__name__} under {type(job.model).__name__}"
             raise ValueError(f"MonteCarlo cannot differentiate a {what}: {reason}.")
         estimate = functools.partial(self._run_by, self._estimator(smooth))
-        # Importance sampling is itself the way to reach a tail.
-        return estimate(job) if self.importance else by_bounded_side(estimate, job)
+        # Importance sampling is itself the way to reach a tail, and a user's guide is for one side.
+        keeps_side = self.importance is not None or callable(self.control and self.control.hedge())
+        return estimate(job) if keeps_side else by_bounded_side(estimate, job)
 
     def _run_by(self, estimator: Estimator, job: Job) -> Run:
         if isinstance(self.control, GeometricControl):
             return self.control.run(estimator, job)
         if estimator.importance is not None or estimator.hedge is not None:
             return estimator.run(job)
-        return checked_mean(job, estimator.process(job), estimator.fold(job.contract, job.market))
+        fold = estimator.fold(job.contract, job.market)
+        return checked_mean(job, estimator.process(job), fold, is_own_scheme=self.scheme is None)
 
 
 def _padded_shape(contract: Contract, market: Market) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from jaxsv.arrays import PerPath, Real
 from jaxsv.capabilities import has
 from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import PutCallParity
-from jaxsv.estimate import pool
+from jaxsv.estimate import not_below_zero, pool
 from jaxsv.methods.base import Run
 from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.folds import side_by_side
@@ -41,11 +41,14 @@ def by_bounded_side(estimate: Callable[[Job], Run], job: Job) -> Run:
         job._replace(contract=contract.with_signs(jnp.where(flips, -1.0, contract.sign)))
     )
     parity = jnp.where(flips, contract.call_less_put(job.market), 0.0)
-    return run._replace(replicates=run.replicates + parity)
+    return run._replace(replicates=not_below_zero(run.replicates + parity, flips))
 
 
-def checked_mean(job: Job, process: SpotProcess, fold: Fold) -> Run:
-    """The mean payoff. What the paths miss of the forward's known mean widens its error."""
+def checked_mean(job: Job, process: SpotProcess, fold: Fold, *, is_own_scheme: bool) -> Run:
+    """The mean payoff. What the paths miss of the forward's known mean widens its error.
+
+    Under another scheme than the model's own, a miss that is not foreseen is that scheme's bias.
+    """
     contract, market = job.contract, job.market
     shape, maturity = contract.shape(market), contract.maturities()
 
@@ -66,7 +69,7 @@ def checked_mean(job: Job, process: SpotProcess, fold: Fold) -> Run:
     (_, reached, *tail), (error, noise, *_) = lax.stop_gradient((pooled.value, pooled.stderr))
     miss = 1 - reached
     unforeseen = miss > jnp.maximum(_UNFORESEEN_ERRORS * noise, _UNFORESEEN_SHARE)
-    counts = contract.grows_with_spot() & (job.has_heavy_tail() | unforeseen)
+    counts = contract.may_grow() & (job.has_heavy_tail() | (unforeseen & is_own_scheme))
     slope = jnp.where(counts, safe_divide(*tail), 0.0)
     is_large = (slope * miss > 2 * error) & (miss > _WARNED_ERRORS * noise)
     replicates = _widened(sums[:, 0], slope * (1 - pooled.value[1]))

@@ -171,7 +171,7 @@ class Diffusion(Model, ConditionallyLognormal):
         return Dynamics(self._count(), self._start(), jnp.diff(times), factors.step, variance)
 
     def pace(self) -> Pace:
-        """From the slopes of the equations at today's factors."""
+        """From the slopes of the equations, where the factors are heading from today."""
         return _pace_today(self)
 
     def bump_vol(self, bump: jax.Array) -> Self:
@@ -205,12 +205,15 @@ class Diffusion(Model, ConditionallyLognormal):
 @program(quick=True, label="the pace of a model")
 def _pace_today(model: Diffusion) -> Pace:
     start = model._start()
-    variance, slopes = jax.value_and_grad(lambda x: model.variance(*x))(start)
-    reversion = -jnp.diag(jax.jacfwd(lambda x: model._stacked("drift", *x))(start)).min()
-    loadings = slopes * model._stacked("diffusion", *start)
-    xi = jnp.sqrt(loadings @ model._correlation() @ loadings)
-    rho = safe_divide(loadings @ model._stacked("spot_correlation", *start), xi)
-    return Pace(variance, jnp.maximum(reversion, 0.0), variance, xi, rho)
+    speeds = -jnp.diag(jax.jacfwd(lambda x: model._stacked("drift", *x))(start))
+    # A linear drift's own level, or for a slow one as far as a year takes it. Today's may be zero.
+    level = start + model._stacked("drift", *start) / jnp.maximum(speeds, 1.0)
+    theta, slopes = jax.value_and_grad(lambda x: model.variance(*x))(level)
+    loadings = slopes * model._stacked("diffusion", *level)
+    noise = jnp.sqrt(loadings @ model._correlation() @ loadings)
+    rho = safe_divide(loadings @ model._stacked("spot_correlation", *level), noise)
+    xi = safe_divide(noise, jnp.sqrt(theta))
+    return Pace(model.variance(*start), jnp.maximum(speeds.max(), 0.0), theta, xi, rho)
 
 
 def _entries(values: Any) -> tuple[Any, ...]:
