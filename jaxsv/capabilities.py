@@ -58,14 +58,18 @@ def keeps_definition(part: object, parent: type, premises: tuple[str, ...]) -> b
 
 
 def still_holds(part: object, name: str, premises: tuple[str, ...]) -> bool:
-    """Whether none of the premises is overridden below the class that defines this method."""
-    owner = next(parent for parent in type(part).__mro__ if name in vars(parent))
+    """Whether a user's class has overridden no premise since this method was last stated."""
+    owner = next(kind for kind in type(part).__mro__ if name in vars(kind) or _is_ours(kind))
     return not _overridden(type(part), owner, premises)
 
 
 def is_built_in(part: object) -> bool:
     """Whether its class is one of the library's own, and not a user's subclass."""
-    return type(part).__module__.startswith("jaxsv.")
+    return _is_ours(type(part))
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("jaxsv.")
 
 
 @functools.lru_cache(maxsize=1024)  # every price asks several times

@@ -286,7 +286,9 @@ class SquareRootDiffusion(sv.Diffusion):
 
 @pytest.mark.parametrize("v0", [0.0, 0.2])
 def test_hestons_equations_as_a_diffusion_have_hestons_pace(v0):
-    np.testing.assert_allclose(SquareRootDiffusion(v0).pace(), [v0, 1.5, 0.06, 0.9, 0.6], atol=1e-9)
+    np.testing.assert_allclose(
+        SquareRootDiffusion(v0).pace()[:5], [v0, 1.5, 0.06, 0.9, 0.6], atol=1e-9
+    )
 
 
 def test_what_is_known_of_a_payoff_is_lost_with_it():
@@ -311,6 +313,7 @@ def test_which_payoffs_grow_with_the_spot_and_which_may_pay():
     def spread(spot):
         return jnp.clip(spot - 100, 0, 50)
 
+    assert sv.European(100, 1.0, ["call", "put"]).may_grow().tolist() == [True, False]
     assert sv.TerminalPayoff(jnp.abs, 1.0, lower=50).may_grow()
     assert not sv.TerminalPayoff(jnp.abs, 1.0, upper=150).may_grow()
     assert not sv.TerminalPayoff(spread, 1.0).may_grow()

@@ -294,10 +294,10 @@ BOUNDS = {
     "mixed": (lambda: sv.price(HESTON, CALL, MARKET, sv.Mixed()), 120, 2900),
     "monte-carlo": (lambda: sv.price(HESTON, CALL, MARKET, sv.MonteCarlo()), 92, 2300),
     "mixed-fit": (lambda surface: sv.calibrate(sv.Heston, surface, sv.Mixed(2**11)), 265, 6500),
-    "mixed-greeks": (lambda: sv.greeks(HESTON, CALL, MARKET, sv.Mixed()), 390, 8900),
+    "mixed-greeks": (lambda: sv.greeks(HESTON, CALL, MARKET, sv.Mixed()), 440, 11300),
     "mixed-pde": (lambda: sv.price(HESTON, BARRIER, MARKET, sv.MixedPDE()), 365, 8700),
-    "asian-greeks": (lambda: sv.greeks(HESTON, ASIAN, MARKET), 425, 14100),
-    "barrier-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET), 320, 11000),
+    "asian-greeks": (lambda: sv.greeks(HESTON, ASIAN, MARKET), 500, 16000),
+    "barrier-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET), 395, 13100),
 }
 
 

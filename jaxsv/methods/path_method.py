@@ -70,11 +70,11 @@ class PathMethod(Method):
         """The most that it takes unasked. Every default run has room for them."""
         return MOST_STEPS
 
-    def grades_steps(self, contract: Contract) -> bool:
+    def grades_steps(self, model: Model, contract: Contract) -> bool:
         return contract.watches_continuously()
 
     def spacing(self, model: Model, contract: Contract) -> Spacing:
-        graded = self.grades_steps(contract)
+        graded = self.grades_steps(model, contract)
         if self.steps is not None:
             return Spacing.given(self.steps, graded=graded)
         spacing = Spacing.chosen(

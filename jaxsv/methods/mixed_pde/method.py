@@ -104,8 +104,10 @@ class MixedPDE(ConditionalMethod):
     def most_steps(self, contract: Contract) -> int:
         return super().most_steps(contract) if _is_vanilla(contract) else _MOST_DEFAULT_STEPS
 
-    def grades_steps(self, contract: Contract) -> bool:
-        return super().grades_steps(contract) and self.bridge == "exact"
+    def grades_steps(self, model: Model, contract: Contract) -> bool:
+        # The paper's bridges are for even steps, and at a constant volatility any step is exact.
+        gains = self.bridge == "exact" and model.has_random_volatility()
+        return gains and super().grades_steps(model, contract)
 
     def chooses_grid(self, contract: Contract) -> bool:
         return super().chooses_grid(contract) or (self.grid is None and not _is_vanilla(contract))
