@@ -27,6 +27,7 @@ def settled(
     value: jax.Array, expires: Real, contract: Any, market: Market, variance: Variance
 ) -> jax.Array:
     """The value, or where the contract `expires` its `value_at_expiry`, if it states one."""
+    expires &= contract.maturities() >= 0  # so that invalid input still spoils each gradient
     for kind in type(contract).__mro__:
         if "value_at_expiry" in vars(kind):
             return jnp.where(expires, contract.value_at_expiry(market, variance), value)
