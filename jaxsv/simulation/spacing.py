@@ -65,6 +65,13 @@ class Spacing(NamedTuple):
     def most(self) -> int:
         return self.choices[-1]
 
+    def at_least(self, steps: int) -> "Spacing":
+        """With so many steps or more, if any choice has them."""
+        lowest = sum(choice < steps for choice in self.choices[:-1])
+        return self._replace(
+            choice=(jnp.maximum if is_traced(self.choice) else max)(self.choice, lowest)
+        )
+
     def coarse(self) -> "Spacing":
         """That of the grid to compare with."""
         if self.nested:

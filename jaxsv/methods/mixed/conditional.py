@@ -18,6 +18,7 @@ from jaxsv.models.base import Model
 from jaxsv.models.capabilities import VarianceTransform, lognormal_refusal
 from jaxsv.models.pace import Pace
 from jaxsv.simulation.loop import Chunk
+from jaxsv.simulation.spacing import Spacing
 
 # From the values (option, path) at one node of the grid, the integrals to it, and whether the
 # forward may be a control, to their sums.
@@ -28,6 +29,8 @@ _PATHS_FOR_ALL = 512
 # The Laplace controls more than halve the standard error. On fewer steps than these the bias would
 # then stand outside the error bar, so they are used there only where that bias is measured.
 _STEPS_FOR_LAPLACE = 48
+# On so many paths that bias would be nearly all of the error, so default steps are no fewer.
+_MANY_PATHS = 2**18
 
 
 class ConditionalMethod(PathMethod):
@@ -44,6 +47,12 @@ class ConditionalMethod(PathMethod):
     def first_search(self, contract: Contract) -> tuple[int, int]:
         # Up to the Laplace controls, so that the sizes found give the same price without a search.
         return for_maturities(_STEPS_FOR_LAPLACE, contract) // 8, 4
+
+    def spacing(self, model: Model, contract: Contract) -> Spacing:
+        spacing = super().spacing(model, contract)
+        if self.paths < _MANY_PATHS:
+            return spacing
+        return spacing.at_least(for_maturities(_STEPS_FOR_LAPLACE, contract))
 
     def heavy_tail_from(self, pace: Pace) -> Real:
         # The forward is only a control here, and a regression on it needs just its variance.
