@@ -210,7 +210,9 @@ def test_a_price_that_few_paths_carry_warns_and_a_sure_zero_does_not():
 
 
 def everything(estimate):
-    return jnp.stack([estimate.value, estimate.stderr, estimate.bias, estimate.steps])
+    return jnp.stack(
+        jnp.broadcast_arrays(estimate.value, estimate.stderr, estimate.bias, estimate.steps)
+    )
 
 
 @pytest.mark.parametrize(

@@ -172,6 +172,9 @@ class PathMethod(Method):
         """Whether the steps, or a mesh, are the library's choice and not the user's."""
         return self.steps is None or self.tolerance is not None
 
+    def coarse_spacing(self, model: Model, contract: Contract) -> Spacing:
+        return self.spacing(model, contract).coarse()
+
     def coarsened(self, options: PyTree, contract: Contract) -> PyTree:
         """The options for the coarse grid, in the same shapes."""
         return options
@@ -185,20 +188,16 @@ class PathMethod(Method):
         (piece,) = split.pieces
         fine, dates = piece.plan.grid, grid_dates(model, piece.contract, piece.market)
         room = Capacity(fine.steps, growth=2) if fine.stops_early else None
-        coarse = plan_grid(self.spacing(model, contract).coarse(), *dates, room=room)
+        coarse = plan_grid(self.coarse_spacing(model, contract), *dates, room=room)
         options = self.coarsened(piece.plan.options, contract)
         plan = replace(piece.plan, grid=coarse, options=options)
         plan = on_half_the_paths(plan, self.layout(model, contract, market))
-        xp = namespace(fine, coarse)
-        fall = self.bias_fall(model, xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0))
-        bias = functools.partial(extrapolated_bias, fall)
-        return Comparison(split._replace(pieces=[replace(piece, plan=plan)]), bias)
-
-    def bias_fall(self, model: Model, refinement: Real) -> Real:
-        """The least factor by which so many times the steps cut the bias."""
         pace = pace_of(model)
+        xp = namespace(fine, coarse, pace)
         of_scheme = 1.0 if self.scheme is None else self.scheme.least_order(pace.feller_ratio)
-        return refinement ** namespace(pace).minimum(pace.order, of_scheme)
+        refinement = xp.maximum(fine.live / xp.maximum(coarse.live, 1), 2.0)
+        bias = functools.partial(extrapolated_bias, refinement ** xp.minimum(pace.order, of_scheme))
+        return Comparison(split._replace(pieces=[replace(piece, plan=plan)]), bias)
 
     def _unsized(self) -> Self:
         """Without the settings that are now in the plan, so that they do not pick the program."""

@@ -15,9 +15,11 @@ from jaxsv.capabilities import has, lack_of
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.capabilities import BoundaryProblem, LognormalMean
 from jaxsv.dynamics import Dynamics, Step
+from jaxsv.estimate import Estimate
 from jaxsv.fields import choice, count
 from jaxsv.market import Market
-from jaxsv.methods.base import Run, as_data
+from jaxsv.methods.base import Comparison, Run, Split, as_data
+from jaxsv.methods.coarse_run import extrapolated_bias
 from jaxsv.methods.expiry_rows import Rows
 from jaxsv.methods.job import Job
 from jaxsv.methods.mixed.conditional import ConditionalMethod, Summarise, controlled_average
@@ -36,6 +38,7 @@ from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import Capacity
 from jaxsv.simulation.loop import Chunk
+from jaxsv.simulation.spacing import Spacing
 from jaxsv.times import is_today
 from jaxsv.transforms.loops import map_first
 
@@ -51,6 +54,10 @@ _MOST_DEFAULT_NODES = 256
 # Rounding and the controls can take a worthless option below zero. It is lifted to this share of
 # its largest replicate.
 _MARGIN = 1e-6
+# On the same steps, the coarse mesh errs at least this many times as much as the fine one.
+_MESH_FALL = 8.0
+# The share of a price by which the quadrature and the payoff's blur err, on either mesh alike.
+_SOLVER_ERROR = 1e-6
 
 
 class _Options(NamedTuple):
@@ -112,9 +119,18 @@ class MixedPDE(ConditionalMethod):
     def chooses_grid(self, contract: Contract) -> bool:
         return super().chooses_grid(contract) or (self.grid is None and not _is_vanilla(contract))
 
-    def bias_fall(self, model: Model, refinement: Real) -> Real:
-        # A certain volatility leaves only the mesh's error, of which fewer steps gather less.
-        return super().bias_fall(model, refinement) if model.has_random_volatility() else 2.0
+    def coarse_spacing(self, model: Model, contract: Contract) -> Spacing:
+        # A certain volatility leaves only the mesh's error, of which fewer steps would gather less.
+        spacing = self.spacing(model, contract)
+        return spacing.coarse() if model.has_random_volatility() else spacing
+
+    def comparison(
+        self, split: Split, model: Model, contract: Contract, market: Market
+    ) -> Comparison | None:
+        comparison = super().comparison(split, model, contract, market)
+        if comparison is None or _is_vanilla(contract) or model.has_random_volatility():
+            return comparison
+        return comparison._replace(bias=_bias_of_mesh)
 
     def coarsened(self, options: Any, contract: Contract) -> Any:
         if _is_vanilla(contract):
@@ -193,6 +209,10 @@ class MixedPDE(ConditionalMethod):
         return Solver(
             self.grid or nodes, self.bridge, thorough_points(steps) if is_certain else None
         )
+
+
+def _bias_of_mesh(fine: Estimate, coarse: Estimate) -> Real:
+    return extrapolated_bias(_MESH_FALL, fine, coarse) + _SOLVER_ERROR * abs(fine.value)
 
 
 def _is_vanilla(contract: Contract) -> bool:
