@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxsv.arrays import Real, held, is_traced
-from jaxsv.estimate import Estimate, pool
+from jaxsv.estimate import Estimate
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.job import grid_dates, on_paths
 from jaxsv.methods.packing import Room
@@ -21,26 +21,23 @@ from jaxsv.programs.progress import say
 from jaxsv.simulation.grid import plan_grid
 from jaxsv.simulation.spacing import MOST_STEPS, pace_of
 
-# Shares of the tolerance: the most for each, and for both together. That is under one, as both are
-# only estimates.
-_STDERR_SHARE, _BIAS_SHARE, _JOINT_SHARE = 0.8, 0.62, 0.97
+# Shares of the tolerance. Their squares sum to less than one, as both are only estimates.
+_STDERR_SHARE, _BIAS_SHARE = 0.75, 0.5
 # A bias that so many steps leave will not go with more.
 _MAX_STEPS = 2**14
 # The paths grow by at most this factor at once, since a standard error from few of them is rough.
 _MAX_GROWTH = 4
 # Sobol points converge as 1/paths at best, and more often as its root. The paths are raised by this
-# power of the shortfall.
-_GROWTH_POWER = 1.7
+# power of the shortfall, and by a margin that saves a further round.
+_GROWTH_POWER, _GROWTH_MARGIN = 1.7, 1.05
 # What a doubling may divide the bias by: from an order of about a quarter to the second.
 _LEAST_FALL, _MOST_FALL = 1.2, 4.0
 # A difference tells of that order once it is this many standard errors.
-_SIGNIFICANT = 3
+_SIGNIFICANT = 4
 # Nearly every search ends within this many steps, and so compiles once.
 _ROOM = Room(steps=1024)
 # The paths of the top rung and of those below it, whose steps cost less.
-_PATH_SHARES = (1, 1 / 4, 1 / 4, 1 / 2)
-# A lower rung runs again only for this many times its paths.
-_WORTH_A_RUN = 1.3
+_PATH_SHARES = (1, 1 / 4, 1 / 2, 1 / 2)
 # In paths × steps: the most between two lines of progress, and the least before the first.
 _STAGE_WORK = 2**28
 # Stands in for the paths, so that chunks have their full width.
@@ -80,8 +77,14 @@ class _Rung:
     chunks: int = 0
     replicates: Any = 0.0
     effective_paths: Any = None
-    value: Any = None
-    stderr: Any = None
+
+    @property
+    def value(self) -> Real:
+        return self.replicates.mean(axis=0)
+
+    @property
+    def stderr(self) -> Real:
+        return self.replicates.std(axis=0, ddof=1) / math.sqrt(len(self.replicates))
 
 
 class _Ladder:
@@ -116,9 +119,7 @@ class _Ladder:
             self._extend(rung, 1)
         while True:
             top = self.rungs[-1]
-            bias = np.minimum(self._bias() / self.tolerance, _BIAS_SHARE)
-            share = np.minimum(np.sqrt(_JOINT_SHARE**2 - bias**2), _STDERR_SHARE)
-            shortfall = np.max(top.stderr / share) / self.tolerance
+            shortfall = top.stderr.max() / (_STDERR_SHARE * self.tolerance)
             if not math.isfinite(shortfall):
                 raise ValueError("the simulation gave NaN or infinity, so no tolerance can be met")
             # While the rungs are still noisy, only a plain difference is worth more steps.
@@ -126,11 +127,10 @@ class _Ladder:
                 self._add_rung()
             elif shortfall > 1:
                 self._afford(top.chunks * (shortfall - 1) * self.width * top.steps)
-                growth = min(shortfall**_GROWTH_POWER, _MAX_GROWTH)
+                growth = min(_GROWTH_MARGIN * shortfall**_GROWTH_POWER, _MAX_GROWTH)
                 chunks = math.ceil(top.chunks * growth)
                 for rung, share in zip(self.rungs[::-1], _PATH_SHARES, strict=False):
-                    if rung is top or share * chunks > _WORTH_A_RUN * rung.chunks:
-                        self._extend(rung, math.ceil(share * chunks))
+                    self._extend(rung, math.ceil(share * chunks))
             else:
                 return self._estimate()
 
@@ -142,7 +142,7 @@ class _Ladder:
         gap = abs(top.value - low.value)
         # At first order the bias is a third of the gap, which may be two of its errors larger.
         most = (gap + 2 * np.hypot(top.stderr, low.stderr)) / 3
-        shares = np.hypot(top.stderr, most) / _JOINT_SHARE
+        shares = np.maximum(top.stderr / _STDERR_SHARE, most / _BIAS_SHARE)
         return self._top_estimate(gap / 3) if shares.max() < self.tolerance else None
 
     def _add_rung(self) -> None:
@@ -167,8 +167,6 @@ class _Ladder:
             rung.chunks += more
             weight = more / rung.chunks
             rung.replicates = (1 - weight) * rung.replicates + weight * np.float64(run.replicates)
-            pooled = pool(rung.replicates)
-            rung.value, rung.stderr = pooled.value, pooled.stderr
             if run.effective_paths is not None:
                 rung.effective_paths = run.effective_paths / weight
             self.work += more * cost
@@ -187,9 +185,8 @@ class _Ladder:
         errors = np.array([rung.stderr for rung in rungs])
         noise = np.hypot(errors[1:], errors[:-1]) + 1e-6 * self.tolerance
         # What a doubling divides the bias by, from the finest difference that stands out.
-        # While they are noisy it is taken to be the most, since a needless grid doubles the work.
-        fall = np.full(gaps.shape[1:], _MOST_FALL if cautious else 2.0)
-        for k in () if cautious else range(len(gaps) - 1, 0, -1):
+        fall = np.full(gaps.shape[1:], 2.0)
+        for k in range(len(gaps) - 1, 0, -1):
             ratio = gaps[k] / np.maximum(gaps[k - 1] - noise[k - 1], noise[k - 1])
             seen = np.clip(ratio, _LEAST_FALL, _MOST_FALL)
             fall = np.where(gaps[k] > _SIGNIFICANT * noise[k], seen, fall)
