@@ -1,6 +1,6 @@
 """How often a default simulation's error bar covers the truth, over the cases of the sweep.
 
-`python -m benchmarks.coverage` writes its table into the docs. It takes about ten minutes.
+`python -m benchmarks.coverage` writes its table into the docs. It takes about twenty minutes.
 """
 
 import collections

@@ -23,6 +23,8 @@ from jaxsv.surface import Surface
 
 # Past this κθt the variance has forgotten its start, and e^(κθt) is kept from growing further.
 _FORGOTTEN = 24.0
+# The variance has spikes that coarse steps all miss alike, so at first the bias falls this slowly.
+_ORDER = 0.6
 # The quadrature in log s: its nodes as shares of its range, and the top of that range.
 # The integrand falls as e^(−s) above that, to 1e-64, and as s below the range, to 1e-8.
 _NODES, _HIGHEST, _LOWEST = np.linspace(0.0, 1.0, 96), 5.0, -18
@@ -104,7 +106,7 @@ class ThreeHalves(Model, ConditionallyLognormal):
     def pace(self) -> Pace:
         """At the mean of today's variance and the long-run one, which lies below θ."""
         level = (self.v0 + self.theta * self.kappa / (self.kappa + self.xi**2 / 2 + tiny())) / 2
-        return Pace(level, self.kappa * self.theta, level, self.xi * level, self.rho)
+        return Pace(level, self.kappa * self.theta, level, self.xi * level, self.rho, _ORDER)
 
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises √v0 and √θ together."""
