@@ -6,6 +6,7 @@ from jaxsv.calibration.groups import fit_groups
 from jaxsv.calibration.quote_risk import quote_risk
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.barrier import Barrier
+from jaxsv.contracts.exercise import American, Bermudan
 from jaxsv.contracts.path_payoff import PathPayoff, smooth_max, smooth_step
 from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.contracts.vanilla import Digital, European
@@ -14,7 +15,7 @@ from jaxsv.fields import parameter
 from jaxsv.formulas.black import black
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io import load, read_surface, save
-from jaxsv.market import Curve, Market
+from jaxsv.market import Curve, Dividends, Market
 from jaxsv.methods.closed_form import ClosedForm
 from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
@@ -43,14 +44,17 @@ from jaxsv.surface import Surface
 _register_old_modules()
 
 __all__ = [
+    "American",
     "Asian",
     "Barrier",
     "Bates",
+    "Bermudan",
     "BlackScholes",
     "ClosedForm",
     "Curve",
     "Diffusion",
     "Digital",
+    "Dividends",
     "Estimate",
     "European",
     "Fit",

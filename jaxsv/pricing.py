@@ -151,23 +151,28 @@ def checked_valuation(
     if 0 in contract.shape(market):
         raise ValueError(f"there is nothing to price: the shape is {contract.shape(market)}")
     warn_if_float32()
+    market = market.until(contract.maturities().max())
     method = _able_method(model, contract, market, method)
     return Valuation(method, model, contract, market, checked_key(key))
 
 
+def _refusal(method: Method, model: Model, contract: Contract, market: Market) -> str | None:
+    refusal = method.refusal(model, contract, market)
+    if refusal is None and market.cash_dividends is not None and not method.takes_cash_dividends:
+        return "it has no way to make the spot fall by a cash dividend"
+    return refusal
+
+
 def _able_method(model: Model, contract: Contract, market: Market, method: Method | None) -> Method:
-    if method is not None and method.refusal(model, contract, market) is None:
+    inputs = (model, contract, market)
+    if method is not None and _refusal(method, *inputs) is None:
         return method
-    able = (
-        m for m in _best_first(model, contract, market) if not m.refusal(model, contract, market)
-    )
+    able = (other for other in _best_first(*inputs) if not _refusal(other, *inputs))
     if method is None and (best := next(able, None)) is not None:
         return best
     method = method or best_monte_carlo(model, contract, market)
     job = f"{type(contract).__name__} under {type(model).__name__}"
-    message = (
-        f"{type(method).__name__} cannot price {job}: {method.refusal(model, contract, market)}"
-    )
+    message = f"{type(method).__name__} cannot price {job}: {_refusal(method, *inputs)}"
     names = " or ".join(type(other).__name__ for other in able)
     raise ValueError(f"{message}. Use {names}." if names else f"{message}. No other method can.")
 

@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
@@ -12,6 +12,9 @@ from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.market import Market
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.times import reached
+
+# The share of today's spot that stands for zero, which has no log.
+_NOTHING_LEFT = 1e-30
 
 
 def per_path(field: Real) -> PerPath:
@@ -75,6 +78,8 @@ class Move(NamedTuple):
         variance: The whole integrated variance of the step, which a Brownian bridge needs.
         jump: The part of `mean` that is jumps, taken at the end of the step, or None.
         factors: The model's state at `end`.
+        cum_dividend: The log spot at `end` just before a cash dividend, or None in a market that
+            has none. The fall from there to `after` is part of `jump`.
     """
 
     start: Scalar
@@ -87,6 +92,7 @@ class Move(NamedTuple):
     variance: PerPath
     jump: PerPath | None = None
     factors: PyTree = None
+    cum_dividend: PerPath | None = None
 
     def within(self, maturity: Real) -> Bool[Array, "*contract 1"]:
         """Whether the move lies before a maturity, with a last axis for the paths."""
@@ -160,6 +166,38 @@ class LognormalProcess(SpotProcess):
             factors=factors,
         )
         return Path(factors, after, optional_sum(path.log_weight, step.log_weight)), move
+
+
+@dataclass(frozen=True)
+class PayingProcess(SpotProcess):
+    """Any process, in a market with cash dividends. Its grid must hold the ex-dates."""
+
+    process: SpotProcess
+    market: Market
+
+    def variance(self, path: Path) -> PerPath:
+        return self.process.variance(path)
+
+    def advance(self, path: Path, time_step: TimeStep, noise: Noise) -> tuple[Path, Move]:
+        path, move = self.process.advance(path, time_step, noise)
+        cash: Any = self.market.cash_dividends
+        share = cash.paid(move.start, move.end) / per_path(self.market.spot)
+        left = jnp.log(jnp.maximum(jnp.exp(move.after) - share, _NOTHING_LEFT))
+        after = jnp.where(share > 0, left, move.after)
+        fall = after - move.after
+        return path._replace(log_spot=after), move._replace(
+            after=after,
+            mean=move.mean + fall,
+            jump=optional_sum(move.jump, fall),
+            cum_dividend=move.after,
+        )
+
+
+def with_dividends(process: SpotProcess, market: Market) -> SpotProcess:
+    """A model's process, which also pays the market's cash dividends if it has any."""
+    if market.cash_dividends is None:
+        return process
+    return PayingProcess(process.noises, process.initial, process.time_steps, process, market)
 
 
 def optional_sum(first: PerPath | None, second: PerPath | None) -> PerPath | None:

@@ -23,3 +23,8 @@ def reached(time: Real, date: Real) -> Real:
 
 def is_today(date: Real) -> Real:
     return reached(0.0, date)
+
+
+def postponed(dates: Real, delay: Real) -> Real:
+    """The dates, later by `delay`. Today's stays, since its spot is already known."""
+    return dates + jnp.where(is_today(dates), 0.0, delay)

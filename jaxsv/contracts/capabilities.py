@@ -103,6 +103,19 @@ class BoundaryProblem(Capability):
         """Whether the payoff may grow with the spot without limit."""
 
 
+class EarlyExercise(Capability):
+    """A call or a put whose holder chooses when to take its `payoff`.
+
+    On an ex-dividend date that allows exercise, it is allowed just before the fall and just after.
+    """
+
+    premises = PAYOFF
+
+    @abc.abstractmethod
+    def exercise_dates(self) -> Float[Array, " date"] | None:
+        """The times that allow exercise, or None for every time from today to the maturity."""
+
+
 class Lognormal(NamedTuple):
     """A claim seen as an option on a lognormal number, struck at one.
 

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.arrays import Real
 from jaxsv.contracts.base import Contract
 from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.process import Move
-from jaxsv.times import is_today, reached
+from jaxsv.times import postponed, reached
 
 
 def require_list(label: str, dates: Real | None) -> None:
@@ -55,8 +54,7 @@ class WithFixings(Contract):
         later, fixings = super().delayed(delay), self.observations()
         if fixings is None:
             return later
-        # Today's fixing stays, since its spot is already known.
-        return later.with_numbers(fixings=fixings + jnp.where(is_today(fixings), 0.0, delay))
+        return later.with_numbers(fixings=postponed(fixings, delay))
 
     def as_data(self, dates: int) -> Self:
         """The last fixing is repeated."""

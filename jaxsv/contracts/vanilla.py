@@ -2,7 +2,8 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from dataclasses import field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +32,12 @@ from jaxsv.process import Move, per_path
 from jaxsv.times import is_today
 
 
-class Option(Contract):
-    """Calls and puts."""
+class CallOrPut(Contract):
+    """A contract with a `strike`, a `maturity` and a `kind`."""
 
-    strike: Real = parameter(0.0)
-    maturity: Real = parameter(0.0)
-    kind: Any = "call"
+    if TYPE_CHECKING:
+        strike: Real = field(init=False)
+        kind: Any = field(init=False)
 
     def _converted(self) -> dict[str, Any]:
         return {"kind": as_kind(self._label("kind"), self.kind)} | super()._converted()
@@ -71,10 +72,18 @@ class Option(Contract):
         return self.sign > 0
 
     def may_pay(self, market: Market) -> Real:
-        return ~is_today(self.maturity) & ((self.sign > 0) | (self.strike > 0))
+        return ~is_today(self.maturities()) & ((self.sign > 0) | (self.strike > 0))
 
     def as_data(self, dates: int) -> Self:
         return super().as_data(dates).with_signs(np.asarray(self._signs))
+
+
+class Option(CallOrPut):
+    """Calls and puts with one date of expiry."""
+
+    strike: Real = parameter(0.0)
+    maturity: Real = parameter(0.0)
+    kind: Any = "call"
 
 
 class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):

@@ -22,7 +22,7 @@ class Shifts(NamedTuple):
     Attributes:
         spot: The spot.
         vol: The volatility, as the model's `bump_vol` moves it, or None to leave that out.
-        delay: All of the contract's dates.
+        delay: All of the contract's dates, and the ex-dividend dates.
         rate: The interest rate, or each node of its curve.
         dividend: The dividend yield, likewise.
         parameters: Each of the model's parameters.
@@ -50,7 +50,8 @@ class Shifts(NamedTuple):
         market = _added(
             piece.market, {"spot": self.spot, "rate": self.rate, "dividend": self.dividend}
         )
-        moved = replace(piece, contract=piece.contract.delayed(self.delay), market=market)
+        contract, market = piece.contract.delayed(self.delay), market.delayed(self.delay)
+        moved = replace(piece, contract=contract, market=market)
         return moved.run(model, key, smooth=True)
 
 
