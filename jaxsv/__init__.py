@@ -17,6 +17,7 @@ from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io import load, read_surface, save
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
@@ -57,6 +58,7 @@ __all__ = [
     "Dividends",
     "Estimate",
     "European",
+    "FiniteDifference",
     "Fit",
     "Fourier",
     "GeometricControl",

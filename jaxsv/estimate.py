@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import Real, is_traced, namespace
+from jaxsv.arrays import Real, held, is_traced, namespace
 from jaxsv.frozen import Frozen
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.programs.transfer import on_device
@@ -47,6 +47,10 @@ class Estimate(Frozen):
 
     def with_bias(self, bias: Real) -> Self:
         return self._with_fields(bias=bias)
+
+    def with_spread_as_bias(self) -> Self:
+        spread = held(self.stderr)
+        return self._with_fields(stderr=0 * spread, bias=spread)
 
     def with_sizes(
         self, paths: int | None = None, steps: int | None = None, chosen_steps: Real = None

@@ -158,14 +158,16 @@ class Market(Checked):
 
         With cash dividends it is the spot's mean only if the spot is sure to cover each of them.
         """
-        # A subclass may have its own carry. Ours is spared the trip to the device and back.
-        carry = self._carry if type(self) is Market else self.carry
         xp, spot = namespace(self, time), self.spot
         if (cash := self.cash_dividends) is not None:
-            today = cash.amounts * xp.exp(-carry(cash.times))
+            today = cash.amounts * xp.exp(-self.host_carry(cash.times))
             spot = xp.maximum(spot - (cash.is_between(0.0, time) * today).sum(axis=-1), 0.0)
-        growth = carry(time)
+        growth = self.host_carry(time)
         return on_device(spot * namespace(self, growth).exp(growth))
+
+    def host_carry(self, time: Real) -> Real:
+        """`carry`, spared the trip to the device and back, unless a subclass has its own."""
+        return self._carry(time) if type(self) is Market else self.carry(time)
 
     def _carry(self, time: Real) -> Real:
         return accrued(self.rate, time) - accrued(self.dividend, time)

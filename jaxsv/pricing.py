@@ -13,6 +13,8 @@ from jaxsv.estimate import Estimate
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.finite_difference import FiniteDifference
+from jaxsv.methods.finite_difference.refinement import refined
 from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
@@ -25,7 +27,7 @@ from jaxsv.programs.transfer import on_device
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
 
-_WITHOUT_SPOT_PATHS = (ClosedForm(), Fourier(), Mixed())
+_WITHOUT_SPOT_PATHS = (ClosedForm(), Fourier(), FiniteDifference(), Mixed())
 
 # An estimate, or a pytree of them.
 Result = TypeVar("Result")
@@ -55,6 +57,8 @@ class Valuation(NamedTuple):
         warn_of_missed_forward(missed_forward)
         if self.method.is_exact:
             return _map_estimates(lambda estimate: estimate.with_bias(estimate.stderr), result)
+        if self.method.extrapolates:
+            return _map_estimates(Estimate.with_spread_as_bias, result)
         comparison = bias and self.method.comparison(split, self.model, self.contract, self.market)
         if not comparison:
             return result
@@ -73,11 +77,20 @@ class Valuation(NamedTuple):
             inputs = (self.model, self.contract, self.market)
             warn_of_few_paths(price, *inputs, counts=self.method.smooths_payoff)
 
+    def searched(self) -> "tuple[Valuation, Estimate] | None":
+        """With the sizes that meet the method's tolerance, and their price; None without one."""
+        method = self.method
+        if has_tolerance(method):
+            estimate = to_tolerance(*self)
+            return self._replace(method=sized_as(method, estimate)), estimate
+        if isinstance(method, FiniteDifference) and method.tolerance is not None:
+            sized, estimate = refined(method, self.model, self.contract, self.market, self.key)
+            return self._replace(method=sized), estimate
+        return None
+
     def with_fixed_sizes(self) -> "Valuation":
-        """With the paths and steps that meet the method's tolerance, if it has one."""
-        if not has_tolerance(self.method):
-            return self
-        return self._replace(method=sized_as(self.method, to_tolerance(*self)))
+        searched = self.searched()
+        return self if searched is None else searched[0]
 
 
 def price(
@@ -108,12 +121,11 @@ def price(
     True
     """
     valuation = checked_valuation(model, contract, market, method, key)
-    if not has_tolerance(valuation.method):
+    if (searched := valuation.searched()) is None:
         estimate = valuation.evaluate(_estimate, Room()).with_sizes(**valuation.sizes())
     else:
-        estimate = to_tolerance(*valuation)
+        sized, estimate = searched
         if is_traced(valuation):
-            sized = valuation._replace(method=sized_as(valuation.method, estimate))
             again = sized.evaluate(_estimate, Room(), bias=False)
             estimate = again.with_bias(estimate.bias).with_sizes(**sized.sizes())
     valuation.review(estimate)

@@ -10,13 +10,14 @@ import numpy as np
 from jaxsv.arrays import Real
 from jaxsv.capabilities import follows
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import BoundaryProblem, SmoothPayoff
+from jaxsv.contracts.capabilities import BoundaryProblem, GridPayoff, GridTerms, SmoothPayoff
 from jaxsv.contracts.expiry import Variance, behind_barriers
 from jaxsv.contracts.live_region import EVERYWHERE, LiveRegion, VarianceSlope
 from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.contracts.schedule import WithFixings, ends_on
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import choice, parameter
+from jaxsv.formulas.cell_means import mean_ramp
 from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.market import Market
 from jaxsv.process import Move, per_path
@@ -94,7 +95,7 @@ class WithBarriers(WithFixings):
             yield lower < upper, "lower must be below upper, got {lower} and {upper}"
 
 
-class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
+class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem, GridPayoff):
     """A call or a put that is knocked out, or in, when the spot touches a barrier.
 
     Attributes:
@@ -134,6 +135,12 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
 
     def blurred_payoff(self, log_ratio: jax.Array, unit: Real, variance: Real) -> jax.Array:
         return unit * lognormal_option(log_ratio, self.strike / unit, variance, self.sign)
+
+    def grid_terms(self) -> GridTerms:
+        return GridTerms(self.strike, None, self.lower, self.upper, self.knock, self.rebate)
+
+    def cell_payoff(self, spots: jax.Array, cells: jax.Array) -> jax.Array:
+        return mean_ramp(self.sign * (spots - self.strike), cells)
 
     def is_unbounded(self) -> Real:
         return self.sign > 0

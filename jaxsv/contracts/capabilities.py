@@ -116,6 +116,46 @@ class EarlyExercise(Capability):
         """The times that allow exercise, or None for every time from today to the maturity."""
 
 
+class GridTerms(NamedTuple):
+    """What a grid must know of a contract, besides its payoff and its `observations`.
+
+    Attributes:
+        strike: Where the payoff bends or jumps, or None if that is unknown.
+        degree: Scaling spot and strike by c scales the value by c to this power; or None.
+        lower: As for `Barrier`, and so are `upper`, `knock` and `rebate`.
+        is_exercisable: Whether the holder may take the payoff early.
+        is_signed: Whether the payoff may be negative.
+
+    Barriers and exercise apply on the `observations`, or at every time if those are None.
+    """
+
+    strike: Real = None
+    degree: int | None = None
+    lower: Real = None
+    upper: Real = None
+    knock: str = "out"
+    rebate: Real = None
+    is_exercisable: bool = False
+    is_signed: Real = False
+
+    @property
+    def has_barrier(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+
+class GridPayoff(Capability):
+    """Its value at any time depends on the spot then, and on nothing else of the path."""
+
+    premises = PAYOFF
+
+    @abc.abstractmethod
+    def grid_terms(self) -> GridTerms: ...
+
+    @abc.abstractmethod
+    def cell_payoff(self, spots: Float[Array, " node"], cells: Float[Array, " node"]) -> Array:
+        """One contract's payoff, averaged under a triangle that reaches a cell to each side."""
+
+
 class Lognormal(NamedTuple):
     """A claim seen as an option on a lognormal number, struck at one.
 

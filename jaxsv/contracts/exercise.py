@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jaxsv.arrays import Real
 from jaxsv.capabilities import placeholder
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import EarlyExercise
+from jaxsv.contracts.capabilities import EarlyExercise, GridPayoff, GridTerms
+from jaxsv.contracts.expiry import Variance
 from jaxsv.contracts.schedule import require_list
 from jaxsv.contracts.vanilla import CallOrPut, European
 from jaxsv.fields import parameter
+from jaxsv.formulas.cell_means import mean_ramp
 from jaxsv.market import Market
 from jaxsv.numerics.padding import padded_size, repeat_last
-from jaxsv.times import postponed
+from jaxsv.times import DAYS_A_YEAR, postponed
 
 
-class Exercisable(CallOrPut):
+class Exercisable(CallOrPut, GridPayoff):
     """A call or a put that pays (S − K)⁺ or (K − S)⁺ when its holder chooses."""
 
     def payoff(self, spot: jax.Array) -> jax.Array:
@@ -28,6 +30,12 @@ class Exercisable(CallOrPut):
     def fold(self, market: Market) -> Fold:
         """One path does not say when its holder would exercise."""
         raise TypeError(f"what {type(self).__name__} pays depends on when it is exercised")
+
+    def grid_terms(self) -> GridTerms:
+        return GridTerms(self.strike, degree=1, is_exercisable=True)
+
+    def cell_payoff(self, spots: jax.Array, cells: jax.Array) -> jax.Array:
+        return mean_ramp(self.sign * (spots - self.strike), cells)
 
     def european(self) -> European:
         """The same option, exercised only at maturity."""
@@ -54,6 +62,14 @@ class American(Exercisable, EarlyExercise):
 
     def exercise_dates(self) -> None:
         return None
+
+    def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
+        """The holder waits for the last instant only if that gains."""
+        now = self.payoff(market.spot)
+        waited = self.european().value_at_expiry(market, variance)
+        instant = 1e-3 / DAYS_A_YEAR
+        gains = market.discount(instant) * self.payoff(market.forward(instant)) > now
+        return jnp.where(gains, waited, now)
 
 
 class Bermudan(Exercisable, EarlyExercise):
@@ -90,6 +106,9 @@ class Bermudan(Exercisable, EarlyExercise):
 
     def exercise_dates(self) -> Real:
         return self.dates
+
+    def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
+        return self.european().value_at_expiry(market, variance)
 
     def observations(self) -> Real:
         return self.dates

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsv.arrays import Real
 from jaxsv.capabilities import follows
 from jaxsv.contracts.barrier import Barrier, WithBarriers
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import BoundaryProblem
+from jaxsv.contracts.capabilities import BoundaryProblem, GridPayoff, GridTerms
 from jaxsv.contracts.expiry import Variance, behind_barriers
 from jaxsv.contracts.user_function import STEEP_RISES, WithFunction, outgrows
 from jaxsv.contracts.vanilla import European
@@ -20,11 +21,15 @@ from jaxsv.market import Market
 from jaxsv.process import per_path
 from jaxsv.transforms.derivative_rules import forbid_gradient
 
+# Across two cells of a mesh. A jump is then misplaced by at most a thousandth of a cell.
+_OFFSETS = (np.arange(1024) + 0.5) / 512 - 1
+_WEIGHTS = (1 - abs(_OFFSETS)) / 512
 
-class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem):
+
+class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff):
     """Pays what a function makes of the spot at maturity, with or without barriers.
 
-    `MixedPDE` gives its price and all its greeks, and `MonteCarlo` its price.
+    `FiniteDifference` and `MixedPDE` give its price and all its greeks, and `MonteCarlo` its price.
 
     Attributes:
         function: From one spot to the amount paid. Any JAX code will do, kinks and jumps included.
@@ -92,6 +97,17 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem):
     @follows("payoff")
     def is_unbounded(self) -> bool:
         return True
+
+    @follows("payoff")
+    def grid_terms(self) -> GridTerms:
+        barriers = (self.lower, self.upper, self.knock, self.rebate)
+        return GridTerms(None, None, *barriers, is_signed=True)
+
+    @follows("payoff")
+    def cell_payoff(self, spots: jax.Array, cells: jax.Array) -> jax.Array:
+        """By samples, which stay put under a derivative: a user's function need not have one."""
+        samples = jax.lax.stop_gradient(spots[:, None] + cells[:, None] * _OFFSETS)
+        return jnp.sum(self.payoff(samples) * _WEIGHTS, axis=-1)
 
     def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
         """A curved payoff also earns half its gamma times the variance."""

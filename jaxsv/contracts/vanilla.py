@@ -14,6 +14,8 @@ from jaxsv.capabilities import follows
 from jaxsv.contracts.base import Contract, Fold
 from jaxsv.contracts.capabilities import (
     FourierPayoff,
+    GridPayoff,
+    GridTerms,
     Lognormal,
     LognormalMean,
     PathExposure,
@@ -24,6 +26,7 @@ from jaxsv.contracts.expiry import Variance
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.kind import Kinds, as_kind
 from jaxsv.fields import parameter
+from jaxsv.formulas.cell_means import mean_ramp, mean_step
 from jaxsv.formulas.lognormal import lognormal_digital, lognormal_option
 from jaxsv.market import Market
 from jaxsv.numerics.complex import reciprocal
@@ -86,7 +89,7 @@ class Option(CallOrPut):
     kind: Any = "call"
 
 
-class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):
+class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure, GridPayoff):
     """An option on the spot at its maturity alone."""
 
     integrates_own_noise: ClassVar[bool] = True
@@ -152,6 +155,12 @@ class European(Vanilla, PutCallParity):
     def payoff(self, spot: jax.Array) -> jax.Array:
         return jnp.maximum(self.sign * (spot - self.strike), 0.0)
 
+    def grid_terms(self) -> GridTerms:
+        return GridTerms(self.strike, self.degree)
+
+    def cell_payoff(self, spots: jax.Array, cells: jax.Array) -> jax.Array:
+        return mean_ramp(self.sign * (spots - self.strike), cells)
+
     def smooth_fold(self, market: Market) -> Fold:
         return self._conditional_fold(market)
 
@@ -205,6 +214,13 @@ class Digital(Vanilla):
 
     def price_scale(self, market: Market) -> jax.Array:
         return abs(self.cash)
+
+    def grid_terms(self) -> GridTerms:
+        return GridTerms(self.strike, self.degree, is_signed=self.cash < 0)
+
+    def cell_payoff(self, spots: jax.Array, cells: jax.Array) -> jax.Array:
+        above = mean_step(spots - self.strike, cells)
+        return self.cash * jnp.where(self.sign > 0, above, 1 - above)
 
     def smooth_fold(self, market: Market) -> Fold:
         return self._conditional_fold(market)

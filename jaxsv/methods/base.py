@@ -52,6 +52,8 @@ class Method(Checked):
     smooths_payoff: ClassVar[bool] = False
     # Whether it has no bias beyond rounding.
     is_exact: ClassVar[bool] = False
+    # Whether its replicates are extrapolations, whose spread is a bias and no sampling error.
+    extrapolates: ClassVar[bool] = False
     # Whether it reads the market's cash dividends. A method that does not is never given any.
     takes_cash_dividends: ClassVar[bool] = False
 

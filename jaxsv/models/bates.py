@@ -12,9 +12,11 @@ from jaxsv.models.base import Model
 from jaxsv.models.capabilities import (
     CharacteristicFunction,
     ConditionallyLognormal,
+    PricingEquation,
     UnweightedPaths,
     VarianceTransform,
 )
+from jaxsv.models.equation import Equation, FactorRange
 from jaxsv.models.heston import Heston
 from jaxsv.models.jumps import Jumps
 from jaxsv.models.pace import Pace
@@ -31,7 +33,12 @@ _NO_PEAK = -25
 
 
 class Bates(
-    Model, ConditionallyLognormal, UnweightedPaths, CharacteristicFunction, VarianceTransform
+    Model,
+    ConditionallyLognormal,
+    UnweightedPaths,
+    CharacteristicFunction,
+    VarianceTransform,
+    PricingEquation,
 ):
     """Heston's model, where the log of the spot also jumps by a Gaussian amount at Poisson times.
 
@@ -101,6 +108,15 @@ class Bates(
         peak = jnp.full(jnp.shape(maturity), 2 * jnp.pi / jnp.maximum(size, 1e-6) - 0.5j)
         blur = model.jump_intensity * maturity * jnp.expm1(-((model.jump_std * peak.real) ** 2) / 2)
         return lattice & (model._heston().log_characteristic(peak, maturity).real + blur > _NO_PEAK)
+
+    def factor_count(self) -> int:
+        return 1
+
+    def equation(self) -> Equation:
+        return self._heston().equation()._replace(jumps=self._jumps())
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        return self._heston().factor_range(horizon)
 
     def pace(self) -> Pace:
         return self._heston().pace()

@@ -15,14 +15,16 @@ from jaxsv.models.capabilities import (
     LAW,
     CharacteristicFunction,
     ConditionallyLognormal,
+    PricingEquation,
 )
+from jaxsv.models.equation import Coefficients, Equation, FactorRange
 from jaxsv.models.pace import Pace
 from jaxsv.schemes.base import Scheme
 from jaxsv.schemes.taylor import Euler, Milstein
 from jaxsv.surface import Surface
 
 
-class BlackScholes(Model, ConditionallyLognormal, CharacteristicFunction):
+class BlackScholes(Model, ConditionallyLognormal, CharacteristicFunction, PricingEquation):
     """dS = (r − q)S dt + σS dW. By default the log of the spot takes its exact step.
 
     The schemes `Euler` and `Milstein` step the spot itself instead.
@@ -61,6 +63,15 @@ class BlackScholes(Model, ConditionallyLognormal, CharacteristicFunction):
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return -0.5 * self.sigma**2 * maturity * u * (u + 1j)
+
+    def factor_count(self) -> int:
+        return 0
+
+    def equation(self) -> Equation:
+        return Equation(self.sigma, lambda *_: Coefficients(self.sigma**2))
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        return FactorRange(self.sigma, self.sigma, self.sigma, 1.0)
 
     def pace(self) -> Pace:
         if self.has_random_volatility():

@@ -6,6 +6,7 @@ from typing import ClassVar
 from jaxsv.arrays import Frequencies, PerPath, Real, Scalar, Times
 from jaxsv.capabilities import Capability, lack_of
 from jaxsv.dynamics import Dynamics
+from jaxsv.models.equation import Equation, FactorRange
 from jaxsv.schemes.base import Scheme
 
 # The methods that decide a model's law: those of any model, and those of a `Diffusion`.
@@ -56,6 +57,23 @@ class VarianceTransform(Capability):
     @abc.abstractmethod
     def variance_laplace(self, rate: PerPath, time: Scalar) -> PerPath:
         """E exp(−rate ∫v dt), from today to `time`."""
+
+
+class PricingEquation(Capability):
+    """It states the coefficients of its pricing equation, for a grid to solve."""
+
+    premises = LAW
+
+    @abc.abstractmethod
+    def factor_count(self) -> int:
+        """How many factors drive the volatility. The other methods are called only up to one."""
+
+    @abc.abstractmethod
+    def equation(self) -> Equation: ...
+
+    @abc.abstractmethod
+    def factor_range(self, horizon: Real) -> FactorRange:
+        """Where the factor may go by then. It is never differentiated."""
 
 
 def lognormal_refusal(model: object) -> str | None:

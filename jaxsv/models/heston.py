@@ -11,8 +11,10 @@ from jaxsv.models.base import Model
 from jaxsv.models.capabilities import (
     CharacteristicFunction,
     ConditionallyLognormal,
+    PricingEquation,
     VarianceTransform,
 )
+from jaxsv.models.equation import Equation, FactorRange, square_root_coefficients, square_root_range
 from jaxsv.models.pace import Pace
 from jaxsv.models.riccati import heston_exponent
 from jaxsv.models.square_root import feller_ratio
@@ -25,7 +27,9 @@ from jaxsv.surface import Surface
 _FARTHEST_GUESS = 0.7
 
 
-class Heston(Model, ConditionallyLognormal, CharacteristicFunction, VarianceTransform):
+class Heston(
+    Model, ConditionallyLognormal, CharacteristicFunction, VarianceTransform, PricingEquation
+):
     """dS = (r − q)S dt + √v S dW and dv = κ(θ − v)dt + ξ√v dB, with d⟨W, B⟩ = ρ dt.
 
     Attributes:
@@ -66,6 +70,16 @@ class Heston(Model, ConditionallyLognormal, CharacteristicFunction, VarianceTran
 
     def log_characteristic(self, u: jax.Array, maturity: Real) -> jax.Array:
         return heston_exponent(u, maturity, *self._terms())
+
+    def factor_count(self) -> int:
+        return 1
+
+    def equation(self) -> Equation:
+        terms = (self.kappa, self.theta, self.xi, self.rho)
+        return Equation(self.v0, lambda v, *_: square_root_coefficients(v, *terms))
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        return square_root_range(self.pace(), horizon)
 
     def pace(self) -> Pace:
         return Pace(*self._terms())

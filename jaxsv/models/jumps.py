@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.arrays import Real
+from jaxsv.arrays import Real, namespace
 from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.numerics.complex import complex_expm1
 from jaxsv.numerics.safe import safe_divide
@@ -29,7 +29,7 @@ class Jumps(NamedTuple):
 
     def growth(self) -> jax.Array:
         """The mean return of one jump."""
-        return jnp.expm1(self.mean + self.std**2 / 2)
+        return namespace(self).expm1(self.mean + self.std**2 / 2)
 
     def exponent(self, u: jax.Array) -> jax.Array:
         """What a year of jumps adds to the log of the characteristic function."""

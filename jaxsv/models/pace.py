@@ -43,6 +43,11 @@ class Pace(NamedTuple):
     def feller_ratio(self) -> Real:
         return (2 * self.kappa * self.theta + _SMALL) / (self.xi**2 + _SMALL)
 
+    def memory(self, horizon: Real) -> Real:
+        """(1 − e^(−κT))/κ: for how long a shock to the variance counts."""
+        x = self.kappa * horizon + _SMALL
+        return -horizon * namespace(self, x).expm1(-x) / x
+
     def mean_variance(self, horizon: Real) -> Real:
         x = self.kappa * horizon + _SMALL
         return self.theta - (self.v0 - self.theta) * namespace(self, x).expm1(-x) / x + _SMALL

@@ -15,6 +15,14 @@ from jaxsv.models.base import Model
 from jaxsv.models.capabilities import (
     CharacteristicFunction,
     ConditionallyLognormal,
+    PricingEquation,
+)
+from jaxsv.models.equation import (
+    Coefficients,
+    Equation,
+    FactorRange,
+    square_root_coefficients,
+    square_root_range,
 )
 from jaxsv.models.heston import Heston
 from jaxsv.models.pace import Pace
@@ -29,7 +37,7 @@ from jaxsv.times import date_slack
 _PIECEWISE = ("kappa", "theta", "xi", "rho")
 
 
-class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction):
+class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction, PricingEquation):
     """Heston's model, where κ, θ, ξ and ρ change at given times.
 
     Each of the four is one number, or a list with one value for each period: up to the first time,
@@ -133,6 +141,27 @@ class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction):
         periods = (self._time_in_periods(maturity), *self._periods())
         (loading, constant), _ = lax.scan(back, (zero, zero), periods, reverse=True)
         return self.v0 * loading + constant
+
+    def factor_count(self) -> int:
+        return 1
+
+    def equation(self) -> Equation:
+        def coefficients(v: jax.Array, start: jax.Array, end: jax.Array) -> Coefficients:
+            shares = safe_divide(
+                self._time_in_periods(end) - self._time_in_periods(start), end - start
+            )
+            periods = square_root_coefficients(v[:, None], *self._periods())
+            return Coefficients(*(jnp.sum(shares * each, axis=1) for each in periods))
+
+        return Equation(self.v0, coefficients)
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        """From zero to the top of the period that goes highest, were it to start from the highest θ."""
+        xp = namespace(self, horizon)
+        top = xp.maximum(self.v0, xp.max(self.theta))
+        each = square_root_range(Pace(top, self.kappa, top, self.xi, self.rho), horizon)
+        width = square_root_range(self.pace(), horizon).width
+        return FactorRange(0.0, xp.max(each.high), 0.0, width)
 
     def pace(self) -> Pace:
         """That of the most agitated period, at the mean level."""

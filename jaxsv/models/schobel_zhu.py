@@ -7,13 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.arrays import Real
+from jaxsv.arrays import Real, namespace
 from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import correlation, parameter
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import (
     CharacteristicFunction,
     ConditionallyLognormal,
+    PricingEquation,
+)
+from jaxsv.models.equation import (
+    LEAST_VARIANCE,
+    MARGIN,
+    RARITY,
+    Coefficients,
+    Equation,
+    FactorRange,
 )
 from jaxsv.models.heston import Heston
 from jaxsv.models.pace import Pace
@@ -24,7 +33,7 @@ from jaxsv.schemes.base import Scheme
 from jaxsv.surface import Surface
 
 
-class SchobelZhu(Model, ConditionallyLognormal, CharacteristicFunction):
+class SchobelZhu(Model, ConditionallyLognormal, CharacteristicFunction, PricingEquation):
     """dS = (r − q)S dt + σS dW and dσ = κ(θ − σ)dt + ξ dB, with d⟨W, B⟩ = ρ dt.
 
     Attributes:
@@ -113,6 +122,24 @@ class SchobelZhu(Model, ConditionallyLognormal, CharacteristicFunction):
         terms = 2 * self.sigma0 * c2 + inflow * (c2 - c3 + reversion * (c3 - 2 * c4))
         from_inflow = -0.5 * u * (u + 1j) * maturity * inflow * reciprocal(c0 + reversion * c1)
         return self.sigma0**2 * square + xi**2 * integral + from_inflow * terms
+
+    def factor_count(self) -> int:
+        return 1
+
+    def equation(self) -> Equation:
+        def coefficients(sigma: jax.Array, *_: jax.Array) -> Coefficients:
+            drift = self.kappa * (self.theta - sigma)
+            return Coefficients(sigma**2, drift, self.xi**2, self.rho * self.xi * sigma)
+
+        return Equation(self.sigma0, coefficients)
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        xp = namespace(self, horizon)
+        last = self.theta + (self.sigma0 - self.theta) * xp.exp(-self.kappa * horizon)
+        least, most = xp.minimum(self.sigma0, last), xp.maximum(self.sigma0, last)
+        spread = self.xi * xp.sqrt(2 * RARITY * self.pace().memory(horizon))
+        spread += MARGIN * most + LEAST_VARIANCE**0.5
+        return FactorRange(least - spread, most + spread, least / 2, (most + spread) / 3)
 
     def pace(self) -> Pace:
         """σ² reverts and moves twice as fast as σ. Its level holds σ's own spread, to a year."""

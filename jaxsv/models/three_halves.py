@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.arrays import Real
+from jaxsv.arrays import Real, namespace
 from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.fields import correlation, parameter
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import (
     ConditionallyLognormal,
+    PricingEquation,
 )
+from jaxsv.models.equation import RARITY, Coefficients, Equation, FactorRange, square_root_range
 from jaxsv.models.heston import Heston
 from jaxsv.models.pace import Pace
 from jaxsv.numerics.safe import mean_decay, safe_sqrt, tiny
@@ -30,7 +32,7 @@ _ORDER = 0.6
 _NODES, _HIGHEST, _LOWEST = np.linspace(0.0, 1.0, 96), 5.0, -18
 
 
-class ThreeHalves(Model, ConditionallyLognormal):
+class ThreeHalves(Model, ConditionallyLognormal, PricingEquation):
     """dS = (r − q)S dt + √v S dW and dv = κv(θ − v)dt + ξv^1.5 dB, with d⟨W, B⟩ = ρ dt.
 
     Attributes:
@@ -102,6 +104,26 @@ class ThreeHalves(Model, ConditionallyLognormal):
         after = c / k / (1 + c * s) * jnp.exp(-s - 1 / jnp.maximum(c, 0.01))
         total = jnp.sum((before + after) * s * (_HIGHEST - low), axis=1) * _NODES[1]
         return total + (growth - kept) / k
+
+    def factor_count(self) -> int:
+        return 1
+
+    def equation(self) -> Equation:
+        def coefficients(v: jax.Array, *_: jax.Array) -> Coefficients:
+            drift = self.kappa * v * (self.theta - v)
+            return Coefficients(v, drift, self.xi**2 * v**3, self.rho * self.xi * v**2)
+
+        return Equation(self.v0, coefficients)
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        """1/v is a square-root process. It keeps clear of zero, so v has a power tail."""
+        xp, speed = namespace(self, horizon), self.kappa * self.theta + tiny() ** 0.5
+        inverse = Pace(1 / self.v0, speed, (self.kappa + self.xi**2) / speed, self.xi, 0.0)
+        inner = square_root_range(inverse, horizon)
+        top = xp.maximum(self.v0, self.theta * xp.minimum(speed * horizon, 1.0))
+        tail = xp.exp(RARITY / inverse.feller_ratio) * xp.e * top
+        high = xp.where(inner.low * tail > 1, 1 / (inner.low + tiny()), tail)
+        return FactorRange(1 / inner.high, high, 0.0, 0.1 / inner.high)
 
     def pace(self) -> Pace:
         """At the mean of today's variance and the long-run one, which lies below θ."""

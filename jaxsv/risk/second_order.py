@@ -46,7 +46,7 @@ def of_formula(split: Split, model: Model, market: Market, key: KeyWords) -> Sec
         return split.map(_along_pairs, model, key, directions.units(firsts[pairs]), *seconds)
 
     batch = _CURVE_BATCH if market.curves() else _FORMULA_BATCH
-    run, by_first, by_both = _in_batches(along, len(firsts), None if split.is_whole else batch)
+    run, by_first, by_both = in_batches(along, len(firsts), None if split.is_whole else batch)
     return SecondOrder(run, directions.shifts(by_first[1:]), *map(pool, by_both[:3]))
 
 
@@ -58,13 +58,13 @@ def of_simulation(split: Split, model: Model, market: Market, key: KeyWords) -> 
 
     def along(chosen: np.ndarray, bump: Real = 0.0) -> Any:
         bump = namespace(bump).asarray(bump)
-        return narrow.map(_with_spot, model, key, directions.units(chosen), bump)
+        return narrow.map(with_spot, model, key, directions.units(chosen), bump)
 
     def vega_at(bump: Real) -> Real:
         _, by_first, _ = along(np.full(batch or 1, VOL), bump)
         return by_first[0]
 
-    run, by_first, by_both = _in_batches(along, directions.count, batch)
+    run, by_first, by_both = in_batches(along, directions.count, batch)
     if follows_a_bump(model, split.pieces[0].contract):
         pathwise = from_vegas(split, model, by_first[VOL], vega_at)
     else:
@@ -81,7 +81,7 @@ def of_simulation(split: Split, model: Model, market: Market, key: KeyWords) -> 
     )
 
 
-def _in_batches(along: Callable[[np.ndarray], Any], count: int, batch: int | None) -> Any:
+def in_batches(along: Callable[[np.ndarray], Any], count: int, batch: int | None) -> Any:
     """`along` for all the indices below `count`: its run, and its other results joined."""
     batch = batch or count
     batches = repeat_last(np.arange(count), count + -count % batch).reshape(-1, batch)
@@ -108,7 +108,7 @@ def _along_pairs(
 
 
 @program(label="greeks")
-def _with_spot(
+def with_spot(
     piece: Piece, model: Model, key: KeyWords, firsts: Shifts, bump: jax.Array
 ) -> tuple[Run, jax.Array, jax.Array]:
     """At a `bump` of the vol: the run, its derivatives along `firsts`, and theirs in the spot."""

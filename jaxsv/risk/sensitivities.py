@@ -17,6 +17,7 @@ from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.transfer import on_device
 from jaxsv.risk.first_order import first_order
+from jaxsv.risk.on_grid import of_grid
 from jaxsv.risk.second_order import of_formula, of_simulation
 
 # The first-order program differentiates in every node of a curve, so few are added for it.
@@ -97,13 +98,14 @@ def greeks(
 def _greeks(
     split: Split, model: Model, market: Market, key: KeyWords, order: int, is_simulated: bool
 ) -> tuple[Greeks, Real]:
-    seconds = {}
-    if order == 1:
+    if split.pieces[0].method.extrapolates:
+        run, slopes, *curvatures = of_grid(split, model, market, key, order)
+    elif order == 1:
         run, slopes = first_order(split, model, market, key)
     else:
         differentiate = of_simulation if is_simulated else of_formula
         run, slopes, *curvatures = differentiate(split, model, market, key)
-        seconds = dict(zip(("gamma", "vanna", "volga"), curvatures, strict=True))
+    seconds = dict(zip(("gamma", "vanna", "volga"), curvatures, strict=True)) if order == 2 else {}
 
     pool_each = functools.partial(_pool_each, run.replicates.ndim)
     pool_sum = functools.partial(_pool_sum, run.replicates.shape)

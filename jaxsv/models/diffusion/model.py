@@ -11,11 +11,13 @@ import numpy as np
 from jaxsv.arrays import Real
 from jaxsv.capabilities import placeholder
 from jaxsv.dynamics import Dynamics
+from jaxsv.models import equation as pde
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import ConditionallyLognormal
+from jaxsv.models.capabilities import ConditionallyLognormal, PricingEquation
+from jaxsv.models.diffusion.reach import range_by_action
 from jaxsv.models.diffusion.step import Coefficients, Factors
 from jaxsv.models.pace import Pace
-from jaxsv.numerics.safe import safe_divide, tiny
+from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.programs.jit import program
 from jaxsv.schemes.base import Scheme
 
@@ -25,7 +27,7 @@ _NEWTON_STEPS = 4
 _ROUNDING = 1e-5
 
 
-class Diffusion(Model, ConditionallyLognormal):
+class Diffusion(Model, ConditionallyLognormal, PricingEquation):
     """A model defined by the equations of any number of volatility factors x₁, …, xₙ:
 
         dS = (r − q)S dt + √variance(x) S dW,    dxᵢ = driftᵢ(x) dt + diffusionᵢ(x) dBᵢ
@@ -170,6 +172,22 @@ class Diffusion(Model, ConditionallyLognormal):
         factors = Factors(coefficients, root, self._is_positive())
         return Dynamics(self._count(), self._start(), jnp.diff(times), factors.step, variance)
 
+    def factor_count(self) -> int:
+        return self._count()
+
+    def equation(self) -> pde.Equation:
+        def coefficients(y: jax.Array, *_: jax.Array) -> pde.Coefficients:
+            (drift,), (noise,), (rho,) = (
+                self._stacked(name, y) for name in ("drift", "diffusion", "spot_correlation")
+            )
+            variance = self.variance(y) * jnp.where(abs(rho) > 1 + _ROUNDING, jnp.nan, 1.0)
+            return pde.Coefficients(variance, drift, noise**2, rho * noise * safe_sqrt(variance))
+
+        return pde.Equation(self._stacked("initial")[0], coefficients)
+
+    def factor_range(self, horizon: Real) -> pde.FactorRange:
+        return _factor_range(self, horizon)
+
     def pace(self) -> Pace:
         """From the slopes of the equations, where the factors are heading from today."""
         return _pace_today(self)
@@ -214,6 +232,15 @@ def _pace_today(model: Diffusion) -> Pace:
     rho = safe_divide(loadings @ model._stacked("spot_correlation", *level), noise)
     xi = safe_divide(noise, jnp.sqrt(theta))
     return Pace(model.variance(*start), jnp.maximum(speeds.max(), 0.0), theta, xi, rho)
+
+
+@program(quick=True, label="the range of a factor")
+def _factor_range(model: Diffusion, horizon: jax.Array) -> pde.FactorRange:
+    today, coefficients, _ = model.equation()
+    (positive,) = model._is_positive()
+    return range_by_action(
+        lambda y: coefficients(y, 0 * horizon, horizon), today, horizon, positive
+    )
 
 
 def _entries(values: Any) -> tuple[Any, ...]:

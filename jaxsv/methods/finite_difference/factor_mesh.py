@@ -1,0 +1,79 @@
+"""The mesh of the volatility factor, and differences of fourth order on it.
+
+The factor's system is solved by a dense inverse, so wide stencils cost nothing, and few nodes do.
+"""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.methods.finite_difference.interpolation import interpolate
+from jaxsv.methods.finite_difference.linear import product
+from jaxsv.models.equation import Coefficients, FactorRange
+
+_STENCIL = 5
+# The points of the polynomial that reads a value off the mesh.
+LEAST_NODES = 6
+
+
+class FactorMesh(NamedTuple):
+    """Its first `count` nodes are in use. The others repeat the last, and take no part.
+
+    Attributes:
+        nodes: The factor's values.
+        count: How many there are.
+        first: The matrix of the first derivative.
+        second: That of the second.
+    """
+
+    nodes: jax.Array
+    count: Any
+    first: jax.Array
+    second: jax.Array
+
+    @classmethod
+    def of(cls, extent: FactorRange, counts: tuple[int, ...], level: Any) -> Self:
+        """The mesh with `counts[level]` nodes, in room for the most."""
+        tables = zip(*(_even_mesh(count, max(counts)) for count in counts), strict=True)
+        shares, first, second = (jnp.asarray(np.stack(table))[level] for table in tables)
+        low, high = (jnp.arcsinh((end - extent.centre) / extent.width) for end in extent[:2])
+        nodes = extent.centre + extent.width * jnp.sinh(low + (high - low) * shares)
+        # The chain rule, with the mesh's own differences, so that it is exact on a straight line.
+        count = jnp.asarray(counts)[level]
+        stretch = jnp.where(np.arange(len(nodes)) < count, product(first, nodes), 1.0)[:, None]
+        first /= stretch
+        second = (second - product(second, nodes)[:, None] * first) / stretch**2
+        return cls(nodes, count, first, second)
+
+    def operators(self, rates: Coefficients) -> tuple[jax.Array, jax.Array]:
+        """The factor's own terms, and its half of the mixed term, to multiply from the right.
+
+        An end has no noise, and only a drift that points inwards, so it needs no condition. That is
+        the true equation where a variance is zero.
+        """
+        index = np.arange(len(self.nodes))
+        is_low, is_high = index == 0, index == self.count - 1
+        is_inner = ~(is_low | is_high)
+        leaves = (is_low & (rates.drift < 0)) | (is_high & (rates.drift > 0))
+        own = jnp.where(leaves, 0.0, rates.drift) * self.first.T
+        own += is_inner * rates.factor_variance / 2 * self.second.T
+        return own, is_inner * rates.covariance * self.first.T
+
+    def at(self, values: jax.Array, factor: jax.Array) -> jax.Array:
+        """From values with a last axis over the nodes to those at one value of the factor."""
+        return interpolate(self.nodes, self.count, values.T, factor[None], LEAST_NODES)[0]
+
+
+@functools.cache
+def _even_mesh(count: int, room: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes from 0 to 1, and the matrices of two derivatives in their index."""
+    matrices = np.zeros((2, room, room))
+    for row in range(count):
+        start = min(max(row - _STENCIL // 2, 0), count - _STENCIL)
+        offsets = np.arange(start, start + _STENCIL) - row
+        weights = np.linalg.inv(np.vander(offsets, increasing=True))
+        matrices[:, row, start : start + _STENCIL] = weights[1], 2 * weights[2]
+    return np.minimum(np.arange(room) / (count - 1), 1.0), matrices[0], matrices[1]

@@ -1,0 +1,102 @@
+"""The two linear systems of a time step. Neither pivots, as both are near the identity or diffusive.
+
+LAPACK would need SciPy loaded, and its tridiagonal solver takes one system at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsv.transforms.loops import entry
+
+
+class Tridiagonal(NamedTuple):
+    """Matrices that act along the first axis, one for each column of what they are applied to."""
+
+    below: jax.Array
+    diagonal: jax.Array
+    above: jax.Array
+
+    def times(self, x: jax.Array) -> jax.Array:
+        return self.below * previous(x) + self.diagonal * x + self.above * following(x)
+
+    def transposed(self) -> "Tridiagonal":
+        return Tridiagonal(previous(self.above), self.diagonal, following(self.below))
+
+    def solver(self, rows: Any) -> Callable[[jax.Array], jax.Array]:
+        """The inverse, of matrices that are the identity beyond so many rows.
+
+        Derivatives are further solves with the same factors, so the sweeps are not differentiated.
+        """
+        held = lax.stop_gradient(self)
+        pivots = _inverse_pivots(held, rows)
+
+        def solve(matrix: Tridiagonal, x: jax.Array) -> jax.Array:
+            forward = _sweep(matrix.below * pivots, x * pivots, rows, upwards=True)
+            return _sweep(matrix.above * pivots, forward, rows, upwards=False)
+
+        return lambda x: lax.custom_linear_solve(
+            self.times, x, lambda _, x: solve(held, x), lambda _, x: solve(held.transposed(), x)
+        )
+
+
+def previous(x: jax.Array) -> jax.Array:
+    """Each row's predecessor, and zero for the first."""
+    return lax.pad(x, jnp.zeros((), x.dtype), [(1, -1, 0)] + [(0, 0, 0)] * (x.ndim - 1))
+
+
+def following(x: jax.Array) -> jax.Array:
+    return lax.pad(x, jnp.zeros((), x.dtype), [(-1, 1, 0)] + [(0, 0, 0)] * (x.ndim - 1))
+
+
+def _recur(rule: Callable[..., jax.Array], a: jax.Array, b: jax.Array, rows: Any, row: Any) -> Any:
+    """`b`, with each row in turn replaced by `rule` of the last new row and its own of `a` and `b`."""
+
+    def turn(count: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        last, result = state
+        index = row(count)
+        new = rule(last, *entry((a, b), index))
+        return new, lax.dynamic_update_index_in_dim(result, new, index, 0)
+
+    return lax.fori_loop(jnp.uint32(0), rows, turn, (jnp.zeros_like(b[0]), b))[1]
+
+
+def _inverse_pivots(matrix: Tridiagonal, rows: Any) -> jax.Array:
+    couplings = matrix.below * previous(matrix.above)
+    return _recur(
+        lambda last, a, b: 1 / (b - a * last), couplings, matrix.diagonal, rows, lambda i: i
+    )
+
+
+def _sweep(factors: jax.Array, x: jax.Array, rows: Any, *, upwards: bool) -> jax.Array:
+    order = (lambda i: i) if upwards else (lambda i: rows - 1 - i)
+    return _recur(lambda last, a, b: b - a * last, factors, x, rows, order)
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A matrix product in full precision, which a GPU does not give unasked."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """By Gauss and Jordan's elimination, in place."""
+    indices = jnp.arange(len(matrix), dtype=jnp.uint32)
+
+    def eliminate(k: jax.Array, matrix: jax.Array) -> jax.Array:
+        is_pivot = indices == k
+        row = entry(matrix, k)
+        row = jnp.where(is_pivot, 1.0, row) / entry(row, k)
+        others = jnp.where(is_pivot, 0.0, matrix) - lax.dynamic_slice_in_dim(matrix, k, 1, 1) * row
+        return jnp.where(is_pivot[:, None], row, others)
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(matrix)), eliminate, matrix)
+
+
+@inverse.defjvp
+def _inverse_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
+    result = inverse(*primals)
+    return result, -product(result, product(*tangents, result))

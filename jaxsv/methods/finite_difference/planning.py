@@ -1,0 +1,154 @@
+"""Where one solve puts its nodes and its steps. None of this is differentiated."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.arrays import Real, namespace
+from jaxsv.contracts.capabilities import GridTerms
+from jaxsv.market import Market
+from jaxsv.methods.finite_difference.crowding import Centre, crowded
+from jaxsv.methods.finite_difference.time_steps import Periods, all_dates
+from jaxsv.models.equation import FactorRange
+from jaxsv.models.jumps import Jumps
+from jaxsv.models.pace import Pace
+
+# The mesh reaches so many deviations of the log spot, and so many scales of its exponential tail.
+_DEVIATIONS, _TAILS = 4.5, 3.0
+# Beyond this log of the spot, either the spot or the chance of it is negligible.
+_MOST_REACH = 12.0
+# Keeps the nodes apart where there is no variance, or no time left.
+_LEAST_DEVIATION = {"float64": 1e-5, "float32": 1e-3}
+_LEAST_HORIZON = 1e-9
+# Dividends take the mesh down to at most this share of the lowest spot, before it adds its reach.
+_LEAST_LEFT = 0.05
+# The crowding below was tuned on the sweep of `benchmarks/coverage.py`. Widths are in deviations,
+# narrowed to this share where the Feller condition fails and the variance is mostly below its mean.
+_MOST_NARROWING = 0.6
+_STRIKE_WIDTH, _SPOT_WEIGHT = 0.5, 0.3
+# A barrier's width is a share of its distance from the spot, or of so many deviations.
+_BARRIER_WIDTH, _NEAR_BARRIER, _BARRIER_WEIGHT = 0.7, 0.2, 0.5
+_WIDEST_BARRIER = 1.0
+
+
+class SolvePlan(NamedTuple):
+    """The finest grid.
+
+    Attributes:
+        spots: The spot's nodes at maturity, a row for each leg. A knock-in has two: a knock-out,
+            and the option without barriers.
+        factor: The factor's range.
+        periods: The time steps.
+    """
+
+    spots: Real
+    factor: FactorRange
+    periods: Periods
+
+
+class _Spread(NamedTuple):
+    """How the log spot moves until maturity.
+
+    Attributes:
+        drift: Its `drift_until` then.
+        deviation: The deviation of its diffusion.
+        typical: That on a typical path.
+        reach: How far it may get.
+        cash: The cash dividends.
+    """
+
+    drift: Real
+    deviation: Real
+    typical: Real
+    reach: Real
+    cash: Real
+
+
+def follows_forward(terms: GridTerms) -> bool:
+    """Whether the mesh moves with the forward, which leaves the equation no drift to carry a kink.
+
+    It stands still where a barrier or an exercise boundary does.
+    """
+    return not (terms.has_barrier or terms.is_exercisable)
+
+
+def drift_until(time: Real, market: Market, jumps: Jumps | None) -> Real:
+    """The growth of the spot's log between jumps, were its volatility zero."""
+    carry = market.host_carry(time)
+    return carry if jumps is None else carry - jumps.intensity * jumps.growth() * time
+
+
+def solve_dates(model: Any, contract: Any, market: Market) -> Real:
+    lists = (contract.observations(), model.breakpoints(), market.event_dates())
+    return all_dates(contract.maturities(), *lists)
+
+
+def plan_solve(
+    model: Any, pace: Pace, contract: Any, market: Market, cells: int, steps: Real
+) -> SolvePlan:
+    """For one contract at all the market's spots, with so many `steps` on the coarsest grid."""
+    xp = namespace(model, pace, contract, market)
+    terms, horizon = contract.grid_terms(), xp.maximum(contract.maturities(), _LEAST_HORIZON)
+    spread = _spread(pace, model.equation().jumps, market, horizon)
+    low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
+    legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
+    is_continuous = contract.observations() is None
+    meshes = [_log_spots(leg, is_continuous, low, high, spread, cells) for leg in legs]
+    return SolvePlan(
+        xp.exp(xp.asarray(meshes)),
+        FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon))),
+        Periods.of(solve_dates(model, contract, market), steps),
+    )
+
+
+def _spread(pace: Pace, jumps: Jumps | None, market: Market, horizon: Real) -> _Spread:
+    xp = namespace(pace, jumps, market, horizon)
+    deviation = (
+        xp.sqrt(pace.mean_variance(horizon) * horizon)
+        + _LEAST_DEVIATION[jnp.result_type(float).name]
+    )
+    reach = _DEVIATIONS * deviation + _TAILS * pace.xi * pace.memory(horizon)
+    if jumps is not None:
+        size, count = xp.hypot(jumps.mean, jumps.std), jumps.intensity * horizon
+        reach = xp.hypot(reach, size * (_DEVIATIONS * xp.sqrt(count) + _TAILS))
+    narrowing = xp.minimum(xp.maximum(xp.sqrt(pace.feller_ratio), _MOST_NARROWING), 1.0)
+    dividends = market.cash_dividends
+    return _Spread(
+        drift=xp.asarray(drift_until(horizon, market, jumps)),
+        deviation=deviation,
+        typical=narrowing * deviation,
+        reach=xp.minimum(reach, _MOST_REACH),
+        cash=0.0 if dividends is None else dividends.paid(0.0, horizon),
+    )
+
+
+def _log_spots(
+    terms: GridTerms, is_continuous: bool, low: Real, high: Real, spread: _Spread, cells: int
+) -> Real:
+    """The mesh for today's log spots from `low` to `high`. A continuous barrier is its end."""
+    xp, reach = namespace(terms, low, spread), spread.reach
+    if follows_forward(terms):
+        low, high = low + spread.drift, high + spread.drift
+    else:
+        reach = reach + abs(spread.drift)
+    lower, upper = (None if x is None else xp.log(x) for x in (terms.lower, terms.upper))
+    start, end = (lower, upper) if is_continuous else (None, None)
+    if start is not None:
+        low, high = xp.maximum(low, start), xp.maximum(high, start)
+    if end is not None:
+        low, high = xp.minimum(low, end), xp.minimum(high, end)
+    lowest = low + xp.log(xp.maximum(1 - spread.cash * xp.exp(-low), _LEAST_LEFT))
+
+    centres = [Centre((lowest + high) / 2, spread.deviation + (high - lowest) / 2, _SPOT_WEIGHT)]
+    for level in (x for x in (lower, upper) if x is not None):
+        distance = xp.maximum(xp.maximum(low - level, level - high), _NEAR_BARRIER * spread.typical)
+        width = xp.minimum(_BARRIER_WIDTH * distance, _WIDEST_BARRIER * spread.deviation)
+        centres.append(Centre(level, width, _BARRIER_WEIGHT))
+    strike = None
+    if terms.strike is not None:
+        strike = xp.log(terms.strike + np.finfo(np.float32).tiny)
+        centres.append(Centre(strike, _STRIKE_WIDTH * spread.typical, 1.0))
+    start, end = lowest - reach if start is None else start, high + reach if end is None else end
+    # Where the variance is near zero, an exercise boundary keeps a kink beside the strike.
+    return crowded(start, end, centres, cells, strike if terms.is_exercisable else None)

@@ -1,0 +1,91 @@
+"""How fine a grid is, and how three grids give a value and its error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.arrays import Real, namespace
+from jaxsv.methods.finite_difference.factor_mesh import LEAST_NODES
+from jaxsv.models.pace import Pace
+
+# Each grid takes every so many of the finest one's spots and times.
+STRIDES = (1, 2, 4)
+# The coarsest grid needs a few more cells than the polynomial that reads it has points.
+LEAST_CELLS = 32
+# The time steps of the finest grid, for each of its cells in the spot.
+_STEPS_PER_CELL = 3 / 8
+# An exercise boundary moves, which leaves the steps an error of an order below two.
+AMERICAN_STEPS = 1.5
+# Those steps suit ξ²T/v and κT up to these. Beyond, they grow as the cube root, to a limit.
+_USUAL_AGITATION, _USUAL_REVERSION, MOST_STEPS_RATIO = 30.0, 4.0, 5.0
+# From this ξ²T/v the variance is near zero so often that a fixed mesh must be twice as fine.
+_HIGH_AGITATION = 100.0
+
+# Weights on the three grids' values, from the finest. Richardson's extrapolation of the first two:
+_BEST = np.array([4.0, -1.0, 0.0]) / 3
+# Its error has three parts, whose shares were set on the sweep of `benchmarks/coverage.py`.
+_DOUBTS = np.array(
+    [
+        0.3 * (_BEST - np.roll(_BEST, 1)),  # how far it moved from that of the last two
+        0.1 * (_BEST - [1, 0, 0]),  # what it added, in case that move is small by chance
+        [1e-7, 0, 0],  # what no refinement shows: the ends of the mesh, and rounding
+    ]
+)
+
+
+class Resolution(NamedTuple):
+    """The finest grid's cells in the spot, a multiple of four, and its nodes in the factor."""
+
+    cells: int
+    nodes: int
+
+    def doubled(self, times: int = 1) -> "Resolution":
+        return Resolution(self.cells << times, self.nodes << times)
+
+    def factor_counts(self) -> tuple[int, ...]:
+        """The factor's differences are of fourth order, so its cells need only grow by √2."""
+        return tuple(max(round((self.nodes - 1) / s**0.5) + 1, LEAST_NODES) for s in STRIDES)
+
+    def steps(self) -> float:
+        """Those of the finest grid, for an ordinary model."""
+        return _STEPS_PER_CELL * self.cells
+
+
+DEFAULT = Resolution(128, 24)
+# Where a search for a loose tolerance starts.
+ROUGH = Resolution(64, 12)
+# Fewer nodes would leave two of the grids the same ones, and hide their error.
+LEAST = Resolution(LEAST_CELLS, 10)
+
+
+def agitation(pace: Pace, horizon: Real) -> Real:
+    return pace.xi**2 * horizon / pace.mean_variance(horizon)
+
+
+def is_agitated(pace: Pace, horizon: Real) -> bool:
+    return bool(agitation(pace, horizon) > _HIGH_AGITATION)
+
+
+def steps_ratio(pace: Pace, jumps: Any, horizon: Real) -> Real:
+    """How many times the steps of an ordinary model this one needs."""
+    xp = namespace(pace, jumps, horizon)
+    stiffness = xp.maximum(
+        agitation(pace, horizon) / _USUAL_AGITATION, pace.kappa * horizon / _USUAL_REVERSION
+    )
+    ratio = xp.cbrt(stiffness)
+    if jumps is not None:  # they are explicit, and stable up to two in the longest step
+        ratio = xp.maximum(ratio, jumps.intensity * horizon / 4)
+    return xp.minimum(xp.maximum(ratio, 1.0), MOST_STEPS_RATIO)
+
+
+def extrapolations(values: jax.Array) -> jax.Array:
+    """From the three grids' values to replicates, whose mean is the best extrapolation and whose
+    standard error is its estimated bias.
+
+    They are linear in the values, so every greek gets its own error in the same way.
+    """
+    count = 2 * len(_DOUBTS)
+    spread = np.sqrt(count * (count - 1) / 2) * np.concatenate([_DOUBTS, -_DOUBTS])
+    return jnp.tensordot(_BEST + spread, values, 1, precision="highest")
