@@ -38,6 +38,7 @@ from jaxsv.models.three_halves import ThreeHalves
 from jaxsv.pricing import price
 from jaxsv.released_pickles import register_old_modules as _register_old_modules
 from jaxsv.risk import Greeks, greeks
+from jaxsv.risk.exercise_boundary import exercise_boundary
 from jaxsv.runtime import setup
 from jaxsv.simulation.paths import simulate
 from jaxsv.surface import Surface
@@ -81,6 +82,7 @@ __all__ = [
     "ThreeHalves",
     "black",
     "calibrate",
+    "exercise_boundary",
     "fit_groups",
     "greeks",
     "implied_vol",

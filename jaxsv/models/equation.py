@@ -11,11 +11,11 @@ from jaxsv.models.pace import Pace
 
 # A mesh ends where the factor gets with a chance of e to minus this. The equation is only slightly
 # wrong there, so the error is far below that chance.
-RARITY = 9.0
+RARITY = 7.5
 # A factor without noise still needs room on both sides, as a share of the vol, for volga.
 MARGIN = 0.1
 # A positive factor's mesh is even up to this share of its typical level.
-EVEN_SHARE = 0.3
+EVEN_SHARE = 0.25
 # A variance that is zero for good has no scale of its own.
 LEAST_VARIANCE = 1e-6
 

@@ -156,7 +156,7 @@ class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction, Pri
         return Equation(self.v0, coefficients)
 
     def factor_range(self, horizon: Real) -> FactorRange:
-        """From zero to the top of the period that goes highest, were it to start from the highest θ."""
+        """From zero to the highest that any period would reach from the highest θ."""
         xp = namespace(self, horizon)
         top = xp.maximum(self.v0, xp.max(self.theta))
         each = square_root_range(Pace(top, self.kappa, top, self.xi, self.rho), horizon)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.methods.finite_difference.interpolation import interpolate
-from jaxsv.methods.finite_difference.linear import product
 from jaxsv.models.equation import Coefficients, FactorRange
 
 _STENCIL = 5
@@ -40,13 +39,12 @@ class FactorMesh(NamedTuple):
         tables = zip(*(_even_mesh(count, max(counts)) for count in counts), strict=True)
         shares, first, second = (jnp.asarray(np.stack(table))[level] for table in tables)
         low, high = (jnp.arcsinh((end - extent.centre) / extent.width) for end in extent[:2])
-        nodes = extent.centre + extent.width * jnp.sinh(low + (high - low) * shares)
-        # The chain rule, with the mesh's own differences, so that it is exact on a straight line.
-        count = jnp.asarray(counts)[level]
-        stretch = jnp.where(np.arange(len(nodes)) < count, product(first, nodes), 1.0)[:, None]
-        first /= stretch
-        second = (second - product(second, nodes)[:, None] * first) / stretch**2
-        return cls(nodes, count, first, second)
+        count, angles = jnp.asarray(counts)[level], low + (high - low) * shares
+        nodes, gap = extent.centre + extent.width * jnp.sinh(angles), (high - low) / (count - 1)
+        # The chain rule. With the mesh's own differences for its slope, a coarse one is unstable.
+        stretch = (extent.width * gap * jnp.cosh(angles))[:, None]
+        second = (second - (gap * jnp.tanh(angles))[:, None] * first) / stretch**2
+        return cls(nodes, count, first / stretch, second)
 
     def operators(self, rates: Coefficients) -> tuple[jax.Array, jax.Array]:
         """The factor's own terms, and its half of the mixed term, to multiply from the right.

@@ -26,7 +26,7 @@ def interpolate(nodes: jax.Array, count: Any, values: jax.Array, at: jax.Array, 
 
 
 def interpolate_spot(spots: Any, count: Any, values: jax.Array, at: jax.Array, order: int) -> Any:
-    """As `interpolate`, but linear beyond the mesh, and in a first cell that reaches down to zero."""
+    """As `interpolate`, but linear beyond the mesh, and in a first cell that starts at zero."""
     second, top = spots[1], spots[count - 1]
     bottom = jnp.where(spots[0] == 0, second, spots[0])
     # Not `clip`, which halves the derivative of a point on a limit.

@@ -1,4 +1,4 @@
-"""The two linear systems of a time step. Neither pivots, as both are near the identity or diffusive.
+"""The two linear systems of a time step. Both are diffusive, and so need no pivoting.
 
 LAPACK would need SciPy loaded, and its tridiagonal solver takes one system at a time.
 """
@@ -53,7 +53,7 @@ def following(x: jax.Array) -> jax.Array:
 
 
 def _recur(rule: Callable[..., jax.Array], a: jax.Array, b: jax.Array, rows: Any, row: Any) -> Any:
-    """`b`, with each row in turn replaced by `rule` of the last new row and its own of `a` and `b`."""
+    """`b`, with each row in turn replaced by `rule` of the last new row and those of both."""
 
     def turn(count: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         last, result = state

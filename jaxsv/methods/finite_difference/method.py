@@ -135,8 +135,10 @@ class FiniteDifference(Method):
         return plan_solve(model, pace, *as_planned(row, market), resolution.cells, steps)
 
     def _coarse_steps(self, resolution: Resolution, contract: Any, ratio: Real) -> Real:
-        is_american = contract.grid_terms().is_exercisable and contract.observations() is None
-        usual = resolution.steps() * (sizes.AMERICAN_STEPS if is_american else 1.0)
+        has_boundary = (
+            not follows_forward(contract.grid_terms()) and contract.observations() is None
+        )
+        usual = resolution.steps() * (sizes.BOUNDARY_STEPS if has_boundary else 1.0)
         return (self.steps or usual * ratio) / max(STRIDES)
 
     def plan(self, model: Model, contract: Contract, market: Market) -> GridPlan:

@@ -15,7 +15,7 @@ from jaxsv.models.jumps import Jumps
 from jaxsv.models.pace import Pace
 
 # The mesh reaches so many deviations of the log spot, and so many scales of its exponential tail.
-_DEVIATIONS, _TAILS = 4.5, 3.0
+_DEVIATIONS, _TAILS = 5.0, 3.0
 # Beyond this log of the spot, either the spot or the chance of it is negligible.
 _MOST_REACH = 12.0
 # Keeps the nodes apart where there is no variance, or no time left.
@@ -27,9 +27,8 @@ _LEAST_LEFT = 0.05
 # narrowed to this share where the Feller condition fails and the variance is mostly below its mean.
 _MOST_NARROWING = 0.6
 _STRIKE_WIDTH, _SPOT_WEIGHT = 0.5, 0.3
-# A barrier's width is a share of its distance from the spot, or of so many deviations.
-_BARRIER_WIDTH, _NEAR_BARRIER, _BARRIER_WEIGHT = 0.7, 0.2, 0.5
-_WIDEST_BARRIER = 1.0
+# A barrier's width is a share of its distance from the spot, held between so many deviations.
+_BARRIER_WIDTH, _NEAR_BARRIER, _FAR_BARRIER, _BARRIER_WEIGHT = 0.7, 0.2, 0.4, 0.7
 
 
 class SolvePlan(NamedTuple):
@@ -90,11 +89,11 @@ def plan_solve(
     """For one contract at all the market's spots, with so many `steps` on the coarsest grid."""
     xp = namespace(model, pace, contract, market)
     terms, horizon = contract.grid_terms(), xp.maximum(contract.maturities(), _LEAST_HORIZON)
-    spread = _spread(pace, model.equation().jumps, market, horizon)
+    spread = _spread(xp, pace, model.equation().jumps, market, horizon)
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
     legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
     is_continuous = contract.observations() is None
-    meshes = [_log_spots(leg, is_continuous, low, high, spread, cells) for leg in legs]
+    meshes = [_log_spots(xp, leg, is_continuous, low, high, spread, cells) for leg in legs]
     return SolvePlan(
         xp.exp(xp.asarray(meshes)),
         FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon))),
@@ -102,8 +101,7 @@ def plan_solve(
     )
 
 
-def _spread(pace: Pace, jumps: Jumps | None, market: Market, horizon: Real) -> _Spread:
-    xp = namespace(pace, jumps, market, horizon)
+def _spread(xp: Any, pace: Pace, jumps: Jumps | None, market: Market, horizon: Real) -> _Spread:
     deviation = (
         xp.sqrt(pace.mean_variance(horizon) * horizon)
         + _LEAST_DEVIATION[jnp.result_type(float).name]
@@ -124,10 +122,16 @@ def _spread(pace: Pace, jumps: Jumps | None, market: Market, horizon: Real) -> _
 
 
 def _log_spots(
-    terms: GridTerms, is_continuous: bool, low: Real, high: Real, spread: _Spread, cells: int
+    xp: Any,
+    terms: GridTerms,
+    is_continuous: bool,
+    low: Real,
+    high: Real,
+    spread: _Spread,
+    cells: int,
 ) -> Real:
     """The mesh for today's log spots from `low` to `high`. A continuous barrier is its end."""
-    xp, reach = namespace(terms, low, spread), spread.reach
+    reach = spread.reach
     if follows_forward(terms):
         low, high = low + spread.drift, high + spread.drift
     else:
@@ -143,7 +147,7 @@ def _log_spots(
     centres = [Centre((lowest + high) / 2, spread.deviation + (high - lowest) / 2, _SPOT_WEIGHT)]
     for level in (x for x in (lower, upper) if x is not None):
         distance = xp.maximum(xp.maximum(low - level, level - high), _NEAR_BARRIER * spread.typical)
-        width = xp.minimum(_BARRIER_WIDTH * distance, _WIDEST_BARRIER * spread.deviation)
+        width = _BARRIER_WIDTH * xp.minimum(distance, _FAR_BARRIER * spread.deviation)
         centres.append(Centre(level, width, _BARRIER_WEIGHT))
     strike = None
     if terms.strike is not None:

@@ -47,7 +47,8 @@ def refined(
             error = np.max(estimate.bias)  # type: ignore[arg-type]
             if not tolerance < error < math.inf:  # the review reports what is not finite
                 return sized, estimate
-            doublings = math.ceil(math.log(error / tolerance, _MOST_FALL))
+            # The rough grid's error says little of the next one's.
+            doublings = 1 if grid == ROUGH else math.ceil(math.log(error / tolerance, _MOST_FALL))
             if grid.doubled(doublings) > most:
                 raise ValueError(
                     f"FiniteDifference cannot reach a tolerance of {tolerance:g} on its largest "

@@ -16,8 +16,8 @@ STRIDES = (1, 2, 4)
 LEAST_CELLS = 32
 # The time steps of the finest grid, for each of its cells in the spot.
 _STEPS_PER_CELL = 3 / 8
-# An exercise boundary moves, which leaves the steps an error of an order below two.
-AMERICAN_STEPS = 1.5
+# A boundary that applies at every time keeps the value rough, and needs this many times the steps.
+BOUNDARY_STEPS = 1.5
 # Those steps suit ξ²T/v and κT up to these. Beyond, they grow as the cube root, to a limit.
 _USUAL_AGITATION, _USUAL_REVERSION, MOST_STEPS_RATIO = 30.0, 4.0, 5.0
 # From this ξ²T/v the variance is near zero so often that a fixed mesh must be twice as fine.
@@ -28,9 +28,9 @@ _BEST = np.array([4.0, -1.0, 0.0]) / 3
 # Its error has three parts, whose shares were set on the sweep of `benchmarks/coverage.py`.
 _DOUBTS = np.array(
     [
-        0.3 * (_BEST - np.roll(_BEST, 1)),  # how far it moved from that of the last two
-        0.1 * (_BEST - [1, 0, 0]),  # what it added, in case that move is small by chance
-        [1e-7, 0, 0],  # what no refinement shows: the ends of the mesh, and rounding
+        0.7 * (_BEST - np.roll(_BEST, 1)),  # how far it moved from that of the last two
+        0.4 * (_BEST - [1, 0, 0]),  # what it added, in case that move is small by chance
+        [1e-6, 0, 0],  # what no refinement shows: the ends of the mesh, and rounding
     ]
 )
 

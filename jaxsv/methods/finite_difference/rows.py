@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import Real, concrete, namespace
+from jaxsv.arrays import Real, concrete, is_traced, namespace
 from jaxsv.market import Market
 from jaxsv.methods.packing import ExpiryGroups, gather
 
@@ -43,7 +44,9 @@ def in_row(contract: Any, market: Market, members: Real) -> tuple[Any, Market]:
     shape = contract.shape(market)
 
     def taken(term: Real, places: Real = members[0]) -> Real:
-        return namespace(term, places).broadcast_to(term, shape).ravel()[places]
+        if not is_traced((term, places)):
+            return gather(term, shape, places)
+        return jnp.broadcast_to(term, shape).ravel()[places]
 
     row = contract.map_terms(lambda term: taken(term) if np.ndim(term) else term)
     if scales_with_strike(contract, market):

@@ -29,7 +29,7 @@ from jaxsv.times import reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
 from jaxsv.transforms.loops import SKIPPED_TOGETHER, scan_skipping
 
-# The points of the polynomials that read a value off a mesh: enough for a gamma, and for a dividend.
+# The points of the polynomials that read a mesh: for today's gamma, and after a dividend.
 _READING_ORDER, _DIVIDEND_ORDER = 6, 4
 # An exercise boundary keeps moving, so an American's last steps must not be too long.
 _AMERICAN_GRADING = 0.5
@@ -137,7 +137,8 @@ class Solver:
     def step(self, state: State, number: jax.Array) -> State:
         start, end = self.start_of(number), state.time
         _, values, premiums = self._before_events(state, start)
-        length, source = end - start, 0.0
+        length = end - start
+        source: Real = 0.0
         if premiums is not None:
             last, older = premiums
             source = length * jnp.where(older > 0, _ramp(2 * last - older), last)
@@ -194,7 +195,7 @@ class Solver:
         cell = (self.mesh.cell > 0)[:, None] * abs(following(gain) - previous(gain)) / 2
         return values + mean_ramp(gain, cell)
 
-    def cum_dividend(self, values: jax.Array, time: jax.Array, cash: jax.Array) -> jax.Array:
+    def cum_dividend(self, values: jax.Array, time: jax.Array, cash: Real) -> jax.Array:
         mesh = self.mesh
         after = jnp.maximum(mesh.spots - cash / self._scale(time), mesh.spots[0])
         fallen = interpolate_spot(mesh.spots, mesh.count, values, after, _DIVIDEND_ORDER)
@@ -235,7 +236,7 @@ def _ramp(x: jax.Array) -> jax.Array:
 @_ramp.defjvp
 def _ramp_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
     message = (
-        "autodiff misses how an exercise boundary moves, so an American has second derivatives only "
-        "with the spot as one of the two: use sv.greeks, or differences of first derivatives"
+        "autodiff misses how an exercise boundary moves, so an American has second derivatives "
+        "only with the spot as one of the two: use sv.greeks, or differences of first derivatives"
     )
     return _ramp(*primals), jnp.where(forbid_gradient(*primals, message) > 0, *tangents, 0.0)

@@ -18,8 +18,8 @@ from jaxsv.models.jumps import Jumps
 class SpotMesh(NamedTuple):
     """Its first `count` nodes are in use. The others repeat the last, and take no part.
 
-    An end lies on a barrier, or else is open: the lower one is then a spot of zero, and at the upper
-    one the value is linear in the spot.
+    An end lies on a barrier, or else is open: the lower one is then a spot of zero, and at the
+    upper one the value is linear in the spot.
 
     Attributes:
         spots: The nodes.

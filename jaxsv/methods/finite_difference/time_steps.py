@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.arrays import Real, namespace
-from jaxsv.times import reached
+from jaxsv.times import is_today, reached
 
 _SHORTEST = 1e-12
 # Of a step. Equal periods then get equal steps, although their lengths differ by rounding.
@@ -31,13 +31,15 @@ class Periods(NamedTuple):
 
     @classmethod
     def of(cls, dates: Real, steps: Real) -> Self:
-        """With so many `steps` for a period as long as the whole, and the root of its share for less."""
+        """Each period gets the `steps`, times the root of its share of the whole."""
         xp = namespace(dates, steps)
+        if len(dates) == 2:
+            last = xp.where(is_today(dates[1]), 0, xp.ceil(steps - _ROUNDING))
+            return cls(np.arange(2, dtype=np.int32), xp.asarray([0, last]).astype(np.int32))
         order = xp.argsort(dates, stable=True)
-        if len(dates) > 2:
-            is_repeat = xp.append(False, reached(dates[order[:-1]], dates[order[1:]]))
-            distinct = xp.argsort(is_repeat, stable=True)
-            order = xp.where(is_repeat[distinct], 1, order[distinct])
+        is_repeat = xp.append(False, reached(dates[order[:-1]], dates[order[1:]]))
+        distinct = xp.argsort(is_repeat, stable=True)
+        order = xp.where(is_repeat[distinct], 1, order[distinct])
         times = dates[order]
         shares = xp.maximum(xp.diff(times), 0.0) / xp.maximum(times[-1], _SHORTEST)
         counts = xp.ceil(steps * xp.sqrt(shares) - _ROUNDING).astype(np.int32)
@@ -60,7 +62,7 @@ class Periods(NamedTuple):
 
 
 def all_dates(maturity: Real, *lists: Real | None) -> Real:
-    """Today, the maturity, and the other dates, of which those from the maturity on are moved to it."""
+    """Today, the maturity, and the other dates. Those after the maturity are moved to it."""
     xp = namespace(maturity, lists)
     others = [xp.where(reached(x, maturity), maturity, x) for x in lists if x is not None]
     return xp.concatenate([xp.asarray([0.0, maturity]), *others])
