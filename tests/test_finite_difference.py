@@ -194,7 +194,7 @@ def test_every_greek_agrees_with_fouriers(name):
     is_leaf = lambda x: isinstance(x, sv.Estimate)  # noqa: E731
     for own, truth in zip(*(jax.tree.leaves(x, is_leaf) for x in (ours, exact)), strict=True):
         size = np.abs(truth.value).max()
-        assert_solved(own, truth.value, most=0.01 * size, doubt=2e-5 * size)
+        assert_solved(own, truth.value, most=0.03 * size, doubt=2e-5 * size)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jaxsv.models.pace import Pace
 # wrong there, so the error is far below that chance.
 RARITY = 7.5
 # A factor without noise still needs room on both sides, as a share of the vol, for volga.
-MARGIN = 0.1
+MARGIN = 0.15
 # A positive factor's mesh is even up to this share of its typical level.
 EVEN_SHARE = 0.25
 # A variance that is zero for good has no scale of its own.

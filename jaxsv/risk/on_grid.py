@@ -1,27 +1,32 @@
-"""The greeks of a solve on a grid, from one program.
+"""The greeks of a solve on a grid.
 
 The spot enters only where the solution is read, so gamma and vanna cost nothing. Volga comes from
-solves at two other vols: autodiff would miss that an exercise boundary moves with the vol.
+prices at four other vols: autodiff would miss that an exercise boundary moves with the vol.
 """
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsv.arrays import KeyWords, Real, held, namespace
-from jaxsv.estimate import pool
+from jaxsv.estimate import Estimate, pool
 from jaxsv.market import Market
 from jaxsv.methods.base import Split
 from jaxsv.models.base import Model
+from jaxsv.programs.jit import program
 from jaxsv.risk.second_order import SecondOrder, in_batches, with_spot
 from jaxsv.risk.shifts import SPOT, VOL, Directions
+from jaxsv.risk.volga import for_each
 from jaxsv.simulation.spacing import pace_of
 
 # Heston under flat rates has ten directions.
 _BATCH = 5
 # As a share of the typical vol: wide enough to span several nodes of an exercise boundary.
-_BUMP = 0.05
+_BUMP = 0.07
 _LEAST_BUMP = 1e-4
+# Five prices err far less than three, except where a bump takes the boundary past the spot.
+_GAP_SHARE = 0.5
 
 
 def of_grid(split: Split, model: Model, market: Market, key: KeyWords, order: int) -> SecondOrder:
@@ -29,31 +34,38 @@ def of_grid(split: Split, model: Model, market: Market, key: KeyWords, order: in
     directions = Directions(model, market, split.pieces[0].market)
     batch = None if split.is_whole else _BATCH
 
-    def along(chosen: np.ndarray, bump: Real = 0.0) -> Any:
-        bump = namespace(bump).asarray(bump)
-        return split.map(with_spot, model, key, directions.units(chosen), bump)
-
-    def price_and_vega(bump: Real) -> tuple[Real, Real]:
-        run, by_first, _ = along(np.full(batch or 1, VOL), bump)
-        return run.replicates, by_first[0]
+    def along(chosen: np.ndarray) -> Any:
+        return split.map(with_spot, model, key, directions.units(chosen), np.zeros(()))
 
     run, by_first, by_both = in_batches(along, directions.count, batch)
-    volga: Any = None
-    if order == 2:
-        bump = _bump(split, model)
-        (down, vega_down), (up, vega_up) = price_and_vega(-bump), price_and_vega(bump)
-        # The errors of these two differences cancel to the fourth order.
-        of_prices = (up - 2 * run.replicates + down) / bump**2
-        volga = pool(2 * of_prices - (vega_up - vega_down) / (2 * bump))
+    volga: Any = _volga(split, model, key, run.replicates) if order == 2 else None
     gamma, vanna = pool(by_both[SPOT]), pool(by_both[VOL])
     return SecondOrder(run, directions.shifts(by_first), gamma, vanna, volga)
 
 
+def _volga(split: Split, model: Model, key: KeyWords, middle: Real) -> Estimate:
+    """From five prices. Its error counts a share of the gap to the difference of the inner three."""
+    bump = _bump(split, model)
+    models = _bumped(model, bump * np.array([-1.0, 1.0, -2.0, 2.0]))
+    models = models if split.is_whole else jax.device_get(models)
+    prices = for_each(split, lambda model: split.run(model, key).replicates, models)
+    near = (prices[0] - 2 * middle + prices[1]) / bump**2
+    far = (prices[2] - 2 * middle + prices[3]) / (2 * bump) ** 2
+    five, three = pool((4 * near - far) / 3), pool(near)
+    error = namespace(five).hypot(five.stderr, _GAP_SHARE * (five.value - three.value))
+    return Estimate(five.value, error)
+
+
+@program(quick=True, label="bumps of the volatility")
+def _bumped(model: Model, bumps: Real) -> Model:
+    return jax.vmap(model.bump_vol)(bumps)
+
+
 def _bump(split: Split, model: Model) -> Real:
-    """It leaves today's vol above zero."""
+    """Twice this leaves today's vol above zero."""
     pace = held(pace_of(model))
     maturities = [held(piece.contract.maturities()).max() for piece in split.pieces]
     xp = namespace(pace, maturities)
     typical = xp.sqrt(pace.mean_variance(xp.asarray(maturities).max()))
-    most = xp.where(pace.v0 > 0, xp.sqrt(pace.v0) / 2, typical)
+    most = xp.where(pace.v0 > 0, xp.sqrt(pace.v0) / 4, typical)
     return xp.maximum(xp.minimum(_BUMP * typical, most), _LEAST_BUMP)

@@ -69,7 +69,7 @@ class FiniteDifference(Method):
     Attributes:
         tolerance: Refine the grid until the estimated error of every price is below this.
         grid: The finest grid's cells in the spot, or a pair of those and its nodes in the factor.
-            By default (128, 24), and twice that for Black-Scholes or a very volatile variance.
+            By default (128, 24), and twice that for Black-Scholes and for the hardest models.
         steps: Its time steps, for a contract without dates. By default they follow the grid and
             the model.
 
@@ -123,9 +123,10 @@ class FiniteDifference(Method):
         if not model.factor_count():
             return sizes.DEFAULT.doubled()
         horizon = held(contract.maturities()).max()
-        if follows_forward(contract.grid_terms()) or is_traced((pace, horizon)):
+        if is_traced((pace, horizon)):
             return sizes.DEFAULT
-        return sizes.DEFAULT.doubled(sizes.is_agitated(pace, horizon))
+        is_fixed = not follows_forward(contract.grid_terms())
+        return sizes.DEFAULT.doubled(sizes.needs_finer_grid(pace, horizon, is_fixed))
 
     def plan_row(
         self, resolution: Resolution, model: Any, pace: Pace, row: Any, market: Market

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsv.arrays import Real, namespace
 from jaxsv.contracts.capabilities import GridTerms
@@ -21,6 +20,8 @@ _MOST_REACH = 12.0
 # Keeps the nodes apart where there is no variance, or no time left.
 _LEAST_DEVIATION = {"float64": 1e-5, "float32": 1e-3}
 _LEAST_HORIZON = 1e-9
+# Gives a strike of zero a log.
+_TINY = 1e-30
 # Dividends take the mesh down to at most this share of the lowest spot, before it adds its reach.
 _LEAST_LEFT = 0.05
 # The crowding below was tuned on the sweep of `benchmarks/coverage.py`. Widths are in deviations,
@@ -39,11 +40,13 @@ class SolvePlan(NamedTuple):
             and the option without barriers.
         factor: The factor's range.
         periods: The time steps.
+        deviation: That of the log spot at maturity, on a typical path.
     """
 
     spots: Real
     factor: FactorRange
     periods: Periods
+    deviation: Real
 
 
 class _Spread(NamedTuple):
@@ -54,7 +57,7 @@ class _Spread(NamedTuple):
         deviation: The deviation of its diffusion.
         typical: That on a typical path.
         reach: How far it may get.
-        cash: The cash dividends.
+        cash: The sum of the cash dividends, or None.
     """
 
     drift: Real
@@ -98,6 +101,7 @@ def plan_solve(
         xp.exp(xp.asarray(meshes)),
         FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon))),
         Periods.of(solve_dates(model, contract, market), steps),
+        spread.typical,
     )
 
 
@@ -117,7 +121,7 @@ def _spread(xp: Any, pace: Pace, jumps: Jumps | None, market: Market, horizon: R
         deviation=deviation,
         typical=narrowing * deviation,
         reach=xp.minimum(reach, _MOST_REACH),
-        cash=0.0 if dividends is None else dividends.paid(0.0, horizon),
+        cash=None if dividends is None else dividends.paid(0.0, horizon),
     )
 
 
@@ -132,8 +136,11 @@ def _log_spots(
 ) -> Real:
     """The mesh for today's log spots from `low` to `high`. A continuous barrier is its end."""
     reach = spread.reach
+    strike = None if terms.strike is None else xp.log(terms.strike + _TINY)
     if follows_forward(terms):
         low, high = low + spread.drift, high + spread.drift
+        if strike is not None and spread.cash is None:  # beyond these the value is linear
+            low, high = (xp.clip(x, strike - reach, strike + reach) for x in (low, high))
     else:
         reach = reach + abs(spread.drift)
     lower, upper = (None if x is None else xp.log(x) for x in (terms.lower, terms.upper))
@@ -142,17 +149,21 @@ def _log_spots(
         low, high = xp.maximum(low, start), xp.maximum(high, start)
     if end is not None:
         low, high = xp.minimum(low, end), xp.minimum(high, end)
-    lowest = low + xp.log(xp.maximum(1 - spread.cash * xp.exp(-low), _LEAST_LEFT))
+    lowest = low
+    if spread.cash is not None:
+        lowest = low + xp.log(xp.maximum(1 - spread.cash * xp.exp(-low), _LEAST_LEFT))
 
     centres = [Centre((lowest + high) / 2, spread.deviation + (high - lowest) / 2, _SPOT_WEIGHT)]
     for level in (x for x in (lower, upper) if x is not None):
         distance = xp.maximum(xp.maximum(low - level, level - high), _NEAR_BARRIER * spread.typical)
         width = _BARRIER_WIDTH * xp.minimum(distance, _FAR_BARRIER * spread.deviation)
         centres.append(Centre(level, width, _BARRIER_WEIGHT))
-    strike = None
-    if terms.strike is not None:
-        strike = xp.log(terms.strike + np.finfo(np.float32).tiny)
+    if strike is not None:
         centres.append(Centre(strike, _STRIKE_WIDTH * spread.typical, 1.0))
+        if spread.cash is not None:  # before the dividends, the value bends that much higher
+            centres.append(
+                Centre(xp.log(terms.strike + spread.cash + _TINY), spread.typical, _SPOT_WEIGHT)
+            )
     start, end = lowest - reach if start is None else start, high + reach if end is None else end
     # Where the variance is near zero, an exercise boundary keeps a kink beside the strike.
     return crowded(start, end, centres, cells, strike if terms.is_exercisable else None)

@@ -37,7 +37,7 @@ def refined(
     most = DEFAULT.doubled(_MOST_DOUBLINGS[model.factor_count()])
     with jax.core.eval_context():
         is_loose = tolerance >= _LOOSE * np.max(contract.price_scale(market))
-        grid = ROUGH if is_loose else DEFAULT
+        grid, last_error = ROUGH if is_loose else DEFAULT, math.inf
         while True:
             sized = method.on_grid(
                 grid if model.factor_count() else grid._replace(nodes=ROUGH.nodes)
@@ -49,10 +49,10 @@ def refined(
                 return sized, estimate
             # The rough grid's error says little of the next one's.
             doublings = 1 if grid == ROUGH else math.ceil(math.log(error / tolerance, _MOST_FALL))
-            if grid.doubled(doublings) > most:
+            if grid.doubled(doublings) > most or math.isclose(error, last_error, rel_tol=0.05):
                 raise ValueError(
-                    f"FiniteDifference cannot reach a tolerance of {tolerance:g} on its largest "
-                    f"grid of {most.cells} cells. With {grid.cells} it gave {estimate}"
+                    f"FiniteDifference cannot reach a tolerance of {tolerance:g} with up to "
+                    f"{most.cells} cells. With {grid.cells} it gave {estimate}"
                 )
-            grid = grid.doubled(doublings)
+            grid, last_error = grid.doubled(doublings), error
             say(f"the error is {error:.2g}; refining the grid to {grid.cells} cells")

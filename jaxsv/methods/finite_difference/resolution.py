@@ -22,17 +22,17 @@ BOUNDARY_STEPS = 1.5
 _USUAL_AGITATION, _USUAL_REVERSION, MOST_STEPS_RATIO = 30.0, 4.0, 5.0
 # From this ξ²T/v the variance is near zero so often that a fixed mesh must be twice as fine.
 _HIGH_AGITATION = 100.0
+# So must any mesh from this correlation, as the equation hardly smooths in one direction.
+_HIGH_CORRELATION = 0.95
 
 # Weights on the three grids' values, from the finest. Richardson's extrapolation of the first two:
 _BEST = np.array([4.0, -1.0, 0.0]) / 3
-# Its error has three parts, whose shares were set on the sweep of `benchmarks/coverage.py`.
-_DOUBTS = np.array(
-    [
-        0.7 * (_BEST - np.roll(_BEST, 1)),  # how far it moved from that of the last two
-        0.4 * (_BEST - [1, 0, 0]),  # what it added, in case that move is small by chance
-        [1e-6, 0, 0],  # what no refinement shows: the ends of the mesh, and rounding
-    ]
-)
+# Its error is judged by how far it moved from that of the last two, and by what it added. Either
+# may be small by chance, so both are read at a spot on each side too. The shares were set on the
+# sweep of `benchmarks/coverage.py`.
+_DOUBTS = np.array([0.4 * (_BEST - np.roll(_BEST, 1)), 0.25 * (_BEST - [1, 0, 0])])
+# As a share of the value, what no refinement shows: the ends of the mesh, and rounding.
+_UNSEEN = 2e-7
 
 
 class Resolution(NamedTuple):
@@ -64,8 +64,9 @@ def agitation(pace: Pace, horizon: Real) -> Real:
     return pace.xi**2 * horizon / pace.mean_variance(horizon)
 
 
-def is_agitated(pace: Pace, horizon: Real) -> bool:
-    return bool(agitation(pace, horizon) > _HIGH_AGITATION)
+def needs_finer_grid(pace: Pace, horizon: Real, is_fixed: bool) -> bool:
+    is_agitated = is_fixed and agitation(pace, horizon) > _HIGH_AGITATION
+    return bool(is_agitated or abs(pace.rho) > _HIGH_CORRELATION)
 
 
 def steps_ratio(pace: Pace, jumps: Any, horizon: Real) -> Real:
@@ -81,11 +82,15 @@ def steps_ratio(pace: Pace, jumps: Any, horizon: Real) -> Real:
 
 
 def extrapolations(values: jax.Array) -> jax.Array:
-    """From the three grids' values to replicates, whose mean is the best extrapolation and whose
-    standard error is its estimated bias.
+    """Replicates whose mean is the best extrapolation, and whose standard error is its bias.
 
-    They are linear in the values, so every greek gets its own error in the same way.
+    The values have first axes over the grids, and over the spot itself and its two neighbours. The
+    replicates are linear in them, so every greek gets its own error in the same way.
     """
-    count = 2 * len(_DOUBTS)
-    spread = np.sqrt(count * (count - 1) / 2) * np.concatenate([_DOUBTS, -_DOUBTS])
-    return jnp.tensordot(_BEST + spread, values, 1, precision="highest")
+    own = np.array([1.0, 0.0, 0.0])
+    best = np.outer(_BEST, own)
+    doubts = [np.outer(doubt, place) for doubt in _DOUBTS for place in np.eye(3)]
+    doubts.append(_UNSEEN * best)
+    count = 2 * len(doubts)
+    spread = np.sqrt(count * (count - 1) / 2) * np.concatenate([doubts, np.negative(doubts)])
+    return jnp.tensordot(best + spread, values, 2, precision="highest")

@@ -25,7 +25,7 @@ class SpotMesh(NamedTuple):
         spots: The nodes.
         count: How many there are.
         on_barrier: Whether each lies on a barrier.
-        cell: The mean of the gaps on each node's two sides.
+        cell: The mean of the gaps on each node's two sides, of which one to zero does not count.
         first: S ∂/∂S.
         second: S² ∂²/∂S².
         mixed: `first` for the mixed term. It is zero beside an open end, where the spot's own
@@ -58,7 +58,7 @@ class SpotMesh(NamedTuple):
             spots,
             (last + 1).astype(jnp.uint32),
             ((index == 0) & has_lower) | ((index >= last) & has_upper),
-            jnp.where(is_inner, (down + up) / 2, 0.0),
+            is_inner * jnp.where(is_clear, (down + up) / 2, up),
             bands(-share * up / down - is_open_top * spots / down, share * down / up),
             bands(2 * share * spots / down, 2 * share * spots / up),
             bands(-share * is_clear * up / down, is_clear * share * down / up),

@@ -18,6 +18,8 @@ from jaxsv.times import DAYS_A_YEAR, is_today
 
 # Values within so many roundings of a floor are on it.
 _ROUNDINGS = 64
+# In deviations of the log spot, how far to each side a value's error is also read.
+_NEIGHBOUR = 0.2
 
 
 def price_row(
@@ -25,15 +27,16 @@ def price_row(
 ) -> jax.Array:
     """The replicates, with a last axis over the row's spots."""
     unit, scaled, factor = as_solved(row, market)
+    terms, dates = row.grid_terms(), row.observations()
+    spots = _with_neighbours(scaled.spot, terms, plan.deviation)
 
     def on_grid(number: jax.Array) -> jax.Array:
         leg, level = jnp.divmod(number, len(STRIDES))
         solver = Solver(plan, resolution, model, unit, scaled, leg, level)
-        return solver.read(solver.solve(room), scaled.spot)
+        return solver.read(solver.solve(room), spots.ravel()).reshape(spots.shape)
 
     # One loop, so that a program holds the solver once.
     values = factor * lax.map(on_grid, jnp.arange(len(plan.spots) * len(STRIDES), dtype=jnp.int32))
-    terms, dates = row.grid_terms(), row.observations()
     applies_today = True if dates is None else is_today(dates).any()
     own = values[: len(STRIDES)]
     if terms.has_barrier:
@@ -55,6 +58,14 @@ def price_row(
 
     expires = is_today(row.maturities())
     return settled(_not_below(replicates, floor), expires, row, market, variance)
+
+
+def _with_neighbours(spots: jax.Array, terms: Any, deviation: Real) -> jax.Array:
+    """On a first axis, the spots and those a little lower and higher, but not past a barrier."""
+    share = _NEIGHBOUR * jnp.minimum(deviation, 1.0)
+    for level in (x for x in (terms.lower, terms.upper) if x is not None):
+        share = jnp.minimum(share, abs(level / spots - 1) / 2)
+    return spots * (1 + lax.stop_gradient(share) * np.array([[0.0], [-1.0], [1.0]]))
 
 
 def _touches(terms: Any, spots: jax.Array) -> Real:
