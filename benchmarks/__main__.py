@@ -12,7 +12,16 @@ from benchmarks.common import Row, duration, ratio, write_section
 from benchmarks.first_calls import first_table, warm_table
 from benchmarks.resources import figures, run
 
-TIMINGS = ("accuracy", "fourier", "calibration", "greeks", "steps", "barriers", "kernels")
+TIMINGS = (
+    "accuracy",
+    "fourier",
+    "calibration",
+    "greeks",
+    "steps",
+    "barriers",
+    "exercise",
+    "kernels",
+)
 SECTIONS = ("first", "release", *TIMINGS, "resources")
 
 

@@ -1,4 +1,4 @@
-"""`MixedPDE` at equal error beside plain Monte Carlo and QuantLib's finite differences."""
+"""Barriers at equal error: the grid beside QuantLib's, and `MixedPDE` beside plain Monte Carlo."""
 
 import functools
 from typing import NamedTuple
@@ -25,13 +25,14 @@ class Case(NamedTuple):
     `peer_grid` is QuantLib's nodes in time, spot and variance, and its damping steps. It is the
     smallest grid of a geometric lattice that reaches the accuracy, and still does with half as many
     nodes again on each axis. So QuantLib may profit from errors that cancel, but not from a fluke.
+    Our `method` was chosen in the same way.
     """
 
     model: sv.Heston
     contract: sv.Barrier
     rate: float
     price: float
-    method: sv.MixedPDE
+    method: sv.FiniteDifference
     peer_grid: tuple[int, int, int, int]
 
 
@@ -41,7 +42,7 @@ CASES = {
         sv.Barrier(90, 0.5, "put", lower=70),
         0.05,
         0.5582,
-        sv.MixedPDE(paths=512, steps=9, grid=12),
+        sv.FiniteDifference(grid=(32, 10), steps=8),
         (150, 30, 4, 0),
     ),
     "down-and-out call": Case(
@@ -49,7 +50,7 @@ CASES = {
         sv.Barrier(100, 1, lower=85),
         0.03,
         8.4087,
-        sv.MixedPDE(paths=16384, steps=20, grid=18),
+        sv.FiniteDifference(grid=(32, 12), steps=12),
         (10, 30, 11, 0),
     ),
     "up-and-out call": Case(
@@ -57,7 +58,7 @@ CASES = {
         sv.Barrier(100, 1, upper=135),
         0.05,
         9.155,  # from the finite differences in tests/heston_pde.py
-        sv.MixedPDE(paths=1024, steps=48, grid=40),
+        sv.FiniteDifference(grid=(64, 16), steps=80),
         (70, 350, 70, 0),
     ),
     "double knock-out call": Case(
@@ -65,7 +66,7 @@ CASES = {
         sv.Barrier(95, 0.5, lower=80, upper=125),
         0.02,
         5.964,
-        sv.MixedPDE(paths=1024, steps=20, grid=14),
+        sv.FiniteDifference(grid=(32, 12), steps=8),
         (220, 30, 20, 0),
     ),
 }
@@ -91,19 +92,18 @@ def quantlib_price(case: Case, grid: tuple[int, ...]) -> float:
     return option.NPV()
 
 
-def against_quantlib(name: str) -> Row:
+def against_quantlib(name: str, *, by_default: bool) -> Row:
     case = CASES[name]
-    ours = functools.partial(
-        sv.price, case.model, case.contract, sv.Market(SPOT, case.rate), case.method
-    )
+    method, market = None if by_default else case.method, sv.Market(SPOT, case.rate)
+    ours = functools.partial(sv.price, case.model, case.contract, market, method)
     peer = functools.partial(quantlib_price, case, case.peer_grid)
-    values = np.array([ours(key=jax.random.key(seed)).value for seed in range(16)])
-    errors = np.sqrt(np.mean((values - case.price) ** 2)), abs(peer() - case.price)
+    errors = abs(float(ours().value) - case.price), abs(peer() - case.price)
     label = "QuantLib finite differences, {} × {} × {}".format(*case.peer_grid)
-    job = f"Heston {name} to {ACCURACY}"
+    settings = "at default settings" if by_default else "on the smallest grid"
+    job = f"Heston {name} to {ACCURACY}, {settings}"
     if max(errors) > ACCURACY:
         job += " (missed: our error {:.4f}, the peer's {:.4f})".format(*errors)
-    return job, label, best_time(ours, 5), best_time(peer, 3)
+    return job, label, best_time(ours, 30), best_time(peer, 10)
 
 
 def against_monte_carlo(name: str, plain_paths: int) -> Row:
@@ -126,9 +126,10 @@ def against_monte_carlo(name: str, plain_paths: int) -> Row:
     shortfall = float(np.linalg.norm(errors(plain)) / target) ** 2
     seconds = best_time(lambda: errors(plain), 1) * shortfall * len(SPOTS) / len(sampled)
     peer = "MonteCarlo with Sobol points at each spot"
-    return f"Heston {name} at 50 spots", peer, best_time(curve, 5), seconds
+    return f"Heston {name} at 50 spots, by MixedPDE", peer, best_time(curve, 5), seconds
 
 
 def measure() -> list[Row]:
     curves = [against_monte_carlo(name, paths) for name, paths in PLAIN_PATHS.items()]
-    return [*curves, *map(against_quantlib, CASES)]
+    singles = [against_quantlib(name, by_default=x) for x in (False, True) for name in CASES]
+    return singles + curves

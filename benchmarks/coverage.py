@@ -1,9 +1,11 @@
-"""How often a default simulation's error bar covers the truth, over the cases of the sweep.
+"""How often a default method's error bar covers the truth, over the cases of the sweep.
 
 `python -m benchmarks.coverage` writes its table into the docs. It takes about twenty minutes.
+With the argument `grid` it writes that of `FiniteDifference`.
 """
 
 import collections
+import sys
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
@@ -33,11 +35,15 @@ class Outcome(NamedTuple):
     warned: bool
 
 
-def simulations(case: Case) -> dict[str, Method | None]:
-    """The default method where that simulates, and otherwise each that a user may pick."""
+def methods(case: Case) -> dict[str, Method | None]:
+    """Each method that is not exact. A control is the default where `MonteCarlo` is."""
+    grid = sv.FiniteDifference()
+    is_solved = grid.refusal(case.model, case.contract, case.market) is None
+    found: dict[str, Method | None] = {"FiniteDifference": grid} if is_solved else {}
     if case.product in ("european", "digital"):
-        return {"Mixed": sv.Mixed(), "MonteCarlo": sv.MonteCarlo()}
-    return {"MonteCarlo": sv.MonteCarlo() if case.model_name == "BlackScholes" else None}
+        return found | {"Mixed": sv.Mixed(), "MonteCarlo": sv.MonteCarlo()}
+    is_default = case.model_name != "BlackScholes" and not is_solved
+    return found | {"MonteCarlo": None if is_default else sv.MonteCarlo()}
 
 
 def _estimates(case: Case, method: Method | None, greeks: bool) -> dict[str, sv.Estimate]:
@@ -51,9 +57,12 @@ def _estimates(case: Case, method: Method | None, greeks: bool) -> dict[str, sv.
     return named | {"rate": risk.rho} | parameters
 
 
-def outcomes(cases: Iterable[Case], *, greeks: bool) -> Iterator[Outcome]:
+def outcomes(cases: Iterable[Case], *, greeks: bool, on_grid: bool = False) -> Iterator[Outcome]:
+    """Those of the simulations, or else of `FiniteDifference`."""
     for case in cases:
-        for name, method in simulations(case).items():
+        for name, method in methods(case).items():
+            if on_grid != (name == "FiniteDifference"):
+                continue
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 estimates = _estimates(case, method, greeks and case.model_name not in _PRICES_ONLY)
@@ -108,8 +117,9 @@ def table(found: Iterable[Outcome]) -> str:
 
 def main() -> None:
     sv.setup()
-    found = list(outcomes(all_cases(), greeks=True))
-    write_section("errors.md", "coverage", text := table(found))
+    on_grid = "grid" in sys.argv[1:]
+    found = list(outcomes(all_cases(), greeks=True, on_grid=on_grid))
+    write_section("errors.md", "grid coverage" if on_grid else "coverage", text := table(found))
     print(text)
     for outcome in sorted(found, key=lambda outcome: -outcome.distance)[:10]:
         print(outcome.case.name, *outcome[1:])

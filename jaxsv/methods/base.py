@@ -54,6 +54,8 @@ class Method(Checked):
     is_exact: ClassVar[bool] = False
     # Whether its replicates are extrapolations, whose spread is a bias and no sampling error.
     extrapolates: ClassVar[bool] = False
+    # Whether its programs run about as fast when they are compiled in a hurry.
+    compiles_quickly: ClassVar[bool] = False
     # Whether it reads the market's cash dividends. A method that does not is never given any.
     takes_cash_dividends: ClassVar[bool] = False
 
@@ -133,6 +135,9 @@ class Piece:
     market: Market
     unchecked: bool = field(default=False, metadata={"static": True})
 
+    def compiles_quickly(self) -> bool:
+        return self.method.compiles_quickly
+
     def run(self, model: Model, key: KeyWords, *, smooth: bool = False) -> Run:
         """The run, with one last axis for all contracts. Invalid input makes all of it NaN."""
         function = self.method.smooth_run if smooth else self.method.run
@@ -210,6 +215,6 @@ class Comparison(NamedTuple):
     bias: Callable[[Estimate, Estimate], Real]
 
 
-@program(label="a price")
+@program(quick=Piece.compiles_quickly, label="a price")
 def _price(piece: Piece, model: Model, key: KeyWords) -> Run:
     return piece.run(model, key)

@@ -13,6 +13,7 @@ from jaxsv.programs.building import Recipe, build
 from jaxsv.programs.signature import jax_context, leaf_signature, quick_signature
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Quick = bool | Callable[[Any], bool]
 
 # At two slots a program, enough for a long session. An executable holds up to hundreds of memory
 # maps, of which Linux allows a process 65530, and each throwaway function of a user's makes one.
@@ -28,10 +29,10 @@ def is_outermost() -> bool:
 
 
 @overload
-def program(function: Function, *, quick: bool = ..., label: str | None = ...) -> Function: ...
+def program(function: Function, *, quick: Quick = ..., label: str | None = ...) -> Function: ...
 @overload
-def program(*, quick: bool = ..., label: str | None = ...) -> Callable[[Function], Function]: ...
-def program(function: Any = None, *, quick: bool = False, label: str | None = None) -> Any:
+def program(*, quick: Quick = ..., label: str | None = ...) -> Callable[[Function], Function]: ...
+def program(function: Any = None, *, quick: Quick = False, label: str | None = None) -> Any:
     """Compile a function of positional pytrees, whose static data is all in their structure.
 
     A direct call looks for the executable in memory, then on disk, and only then compiles. Inside
@@ -40,18 +41,20 @@ def program(function: Any = None, *, quick: bool = False, label: str | None = No
 
     Args:
         function: A module-level function.
-        quick: Whether to trade run time for compile time.
+        quick: Whether to trade run time for compile time, or a test of the first argument for that.
         label: What messages call the program, in place of the function's name.
     """
     if function is None:
         return functools.partial(program, quick=quick, label=label)
-    recipe = Recipe(function, quick, label or function.__name__.strip("_"))
+    label = label or function.__name__.strip("_")
+    recipes = {choice: Recipe(function, choice, label) for choice in (False, True)}
     nested = jax.jit(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if not is_outermost() or _is_debugging():
             return nested(*arguments)
+        recipe = recipes[quick(arguments[0]) if callable(quick) else quick]
         leaves, structure = jax.tree_util.tree_flatten(arguments)
         slot = _slot("quick", recipe, structure, quick_signature(leaves), jax_context())
         if slot.compiled is None:

@@ -44,7 +44,7 @@ def of_grid(split: Split, model: Model, market: Market, key: KeyWords, order: in
 
 
 def _volga(split: Split, model: Model, key: KeyWords, middle: Real) -> Estimate:
-    """From five prices. Its error counts a share of the gap to the difference of the inner three."""
+    """From five prices. Its error counts a share of the gap to that of the inner three."""
     bump = _bump(split, model)
     models = _bumped(model, bump * np.array([-1.0, 1.0, -2.0, 2.0]))
     models = models if split.is_whole else jax.device_get(models)

@@ -107,7 +107,7 @@ def _along_pairs(
     return jax.vmap(along, out_axes=(None, 0, 0))(firsts, spots, vols)
 
 
-@program(label="greeks")
+@program(quick=Piece.compiles_quickly, label="greeks")
 def with_spot(
     piece: Piece, model: Model, key: KeyWords, firsts: Shifts, bump: jax.Array
 ) -> tuple[Run, jax.Array, jax.Array]:

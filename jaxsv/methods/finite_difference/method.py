@@ -85,6 +85,7 @@ class FiniteDifference(Method):
     steps: int | None = count(None, least=max(STRIDES), keyword=True)
 
     extrapolates: ClassVar[bool] = True
+    compiles_quickly: ClassVar[bool] = True
     takes_cash_dividends: ClassVar[bool] = True
 
     def _converted(self) -> dict[str, Any]:
