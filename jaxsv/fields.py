@@ -157,7 +157,12 @@ class Checked(Frozen):
         self.check()
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Only pickles of the first release come this way, and they hold `kind` as plain text."""
+        """Only pickles of the first release come this way, and they hold `kind` as plain text.
+
+        Fields that have been added since take their defaults.
+        """
+        defaults = {name: field.default for name, field in _fields(type(self)).items()}
+        vars(self).update({k: x for k, x in defaults.items() if x is not dataclasses.MISSING})
         vars(self).update(fields)
         vars(self).update(self._converted())
 

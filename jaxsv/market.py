@@ -170,6 +170,11 @@ class Market(Checked):
     def _carry(self, time: Real) -> Real:
         return accrued(self.rate, time) - accrued(self.dividend, time)
 
+    @property
+    def has_own_carry(self) -> bool:
+        """Whether a subclass has changed the carry, which its rates then no longer give."""
+        return type(self).carry is not Market.carry or type(self)._carry is not Market._carry
+
     def event_dates(self) -> Real | None:
         """The times at which the market itself moves the spot, and which a grid must hold."""
         return None if self.cash_dividends is None else self.cash_dividends.times

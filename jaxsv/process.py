@@ -1,10 +1,12 @@
 """The spot's own process: what whole paths and plain Monte Carlo read, under any model."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxsv.arrays import PerPath, Real, Scalar, Times
@@ -13,8 +15,11 @@ from jaxsv.market import Market
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.times import reached
 
-# The share of today's spot that stands for zero, which has no log.
-_NOTHING_LEFT = 1e-30
+# Stands for the log of a spot of zero. Its exponential is exactly zero, and stays so as it moves.
+LOG_OF_ZERO = -1e3
+
+# From the log spot and a dividend, both relative to today's spot, to the log spot that is left.
+Fall: TypeAlias = Callable[[PerPath, PerPath], PerPath]
 
 
 def per_path(field: Real) -> PerPath:
@@ -176,21 +181,41 @@ class PayingProcess(SpotProcess):
     market: Market
 
     def variance(self, path: Path) -> PerPath:
-        return self.process.variance(path)
+        return self.process.variance(_above_zero(path))
 
     def advance(self, path: Path, time_step: TimeStep, noise: Noise) -> tuple[Path, Move]:
-        path, move = self.process.advance(path, time_step, noise)
-        cash: Any = self.market.cash_dividends
-        share = cash.paid(move.start, move.end) / per_path(self.market.spot)
-        left = jnp.log(jnp.maximum(jnp.exp(move.after) - share, _NOTHING_LEFT))
-        after = jnp.where(share > 0, left, move.after)
-        fall = after - move.after
-        return path._replace(log_spot=after), move._replace(
-            after=after,
-            mean=move.mean + fall,
-            jump=optional_sum(move.jump, fall),
-            cum_dividend=move.after,
-        )
+        before = path.log_spot
+        path, move = self.process.advance(_above_zero(path), time_step, noise)
+        after = move.after + jnp.where(is_zero(before), before, 0.0)
+        move = after_dividend(move._replace(before=before, after=after), self.market)
+        return path._replace(log_spot=move.after), move
+
+
+def is_zero(log_spot: PerPath) -> Bool[Array, "*#batch #path"]:
+    """Whether a dividend has left nothing of the spot."""
+    return log_spot < LOG_OF_ZERO / 2
+
+
+def _above_zero(path: Path) -> Path:
+    """With today's spot in place of zero, where a volatility that reads it may have no value."""
+    return path._replace(log_spot=jnp.where(is_zero(path.log_spot), 0.0, path.log_spot))
+
+
+def ex_dividend(log_spot: PerPath, share: PerPath) -> PerPath:
+    """The log of max(spot − share, 0), both in units of today's spot."""
+    left = jnp.exp(log_spot) - share
+    return jnp.where(left <= 0, LOG_OF_ZERO, jnp.log(jnp.where(left <= 0, 1.0, left)))
+
+
+def after_dividend(move: Move, market: Market, fall: Fall = ex_dividend) -> Move:
+    """The move, followed by any dividend at its end."""
+    cash: Any = market.cash_dividends
+    share = cash.paid(move.start, move.end) / per_path(market.spot)
+    cum = move.after + jnp.zeros(share.shape)
+    is_ex_date = cash.is_between(move.start, move.end).any()
+    after = lax.cond(is_ex_date, fall, lambda cum, _: cum, cum, share)
+    jump = optional_sum(move.jump, after - cum)
+    return move._replace(after=after, mean=move.mean + (after - cum), jump=jump, cum_dividend=cum)
 
 
 def with_dividends(process: SpotProcess, market: Market) -> SpotProcess:

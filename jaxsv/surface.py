@@ -114,6 +114,15 @@ class Surface(Checked):
             rows.append((expiry, level, (high - low) / (2 * reach)))
         return AtTheMoney(*np.transpose(rows))
 
+    def require_no_cash_dividends(self, fitter: str) -> None:
+        """Raise if one is paid by the last expiry. Vols then depend on more than the moneyness."""
+        if self.market.until(np.max(self.maturity)).cash_dividends is not None:
+            raise ValueError(
+                f"{fitter} cannot fit a surface whose market pays a cash dividend by its last "
+                "expiry, since it prices on the forwards alone. Give the surface a market with a "
+                "`dividend` Curve of the same forwards, and price in that market too"
+            )
+
     def __len__(self) -> int:
         return len(self.vol)
 
@@ -129,6 +138,8 @@ class Surface(Checked):
     def constraints(self) -> Iterator[tuple[Real, str]]:
         if self.bid is not None:
             yield self.bid <= self.ask, "bid must not exceed ask, got {bid} and {ask}"
+        if self.market.cash_dividends is not None:
+            yield self.forward > 0, "the cash dividends leave no forward, in {market}"
 
 
 def doubt_about_units(surface: Surface) -> str | None:

@@ -126,6 +126,7 @@ def calibrate(
         raise TypeError(f"surface must be a Surface, got {type(surface).__name__}")
     if is_traced((model, surface, key, fixed)):
         raise ValueError("calibrate cannot be traced by JAX: for derivatives use quote_risk")
+    surface.require_no_cash_dividends("calibrate")
     require_option("loss", loss, ("squared", "huber"))
     limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
     start = model.guess(surface) if isinstance(model, type) and issubclass(model, Model) else model

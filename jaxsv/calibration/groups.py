@@ -53,6 +53,7 @@ def fit_groups(surface: Surface, *, weights: Any = "equal") -> GroupFit:
         raise TypeError(f"surface must be a Surface, got {type(surface).__name__}")
     if is_traced(surface):
         raise ValueError("fit_groups cannot be traced by JAX")
+    surface.require_no_cash_dividends("fit_groups")
     if doubt := doubt_about_units(surface):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     maturity, vol = np.asarray(surface.maturity, float), np.asarray(surface.vol, float)

@@ -61,6 +61,7 @@ class Quotes:
         room: Room = _ROOM_TO_FIT,
     ) -> "Quotes":
         """With `thin`, a crowded smile is priced at some of its strikes and interpolated."""
+        surface.require_no_cash_dividends("calibrate")
         strike, maturity = np.asarray(surface.strike), np.asarray(surface.maturity)
         priced, interpolation = _thin(strike, maturity) if thin else (slice(None), None)
         moneyness = strike / np.asarray(surface.forward)

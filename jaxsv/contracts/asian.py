@@ -1,7 +1,7 @@
 """Options on an average of the spot."""
 
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,24 @@ import numpy as np
 from jaxsv.arrays import Real
 from jaxsv.contracts.average import AverageOption
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import Lognormal, PutCallParity, SmoothPayoff
+from jaxsv.contracts.capabilities import (
+    Lognormal,
+    ParityWithDividends,
+    PutCallParity,
+    SmoothPayoff,
+    SmoothWithDividends,
+)
 from jaxsv.contracts.expiry import Variance
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.log_return import LogReturn, jump_of
+from jaxsv.contracts.paying.averaging import averaging
 from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.formulas.smoothing import smoothed_ramp
 from jaxsv.market import Market
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse, quotient
 from jaxsv.numerics.safe import safe_divide, tiny
-from jaxsv.process import Move, per_path
+from jaxsv.process import LOG_OF_ZERO, Move, is_zero, per_path
 from jaxsv.times import reached
 
 # Gauss and Legendre's two points in a step. A bridge has a sixth of the step's variance at each.
@@ -65,7 +72,7 @@ class _Response(NamedTuple):
     log_spot: Real = 0.0
 
 
-class Asian(AverageOption, SmoothPayoff, PutCallParity):
+class Asian(AverageOption, SmoothPayoff, SmoothWithDividends, PutCallParity, ParityWithDividends):
     """Pays (A − floating × S − strike)⁺ at maturity, for an average A and the spot S then.
 
     A put pays (strike + floating × S − A)⁺. So `strike=0, floating=1, kind="put"` is the
@@ -125,20 +132,40 @@ class Asian(AverageOption, SmoothPayoff, PutCallParity):
             weight * future + (1 - weight) * past - self.strike
         )
 
+    def dividend_costs(self, market: Market) -> jax.Array:
+        cash: Any = market.cash_dividends
+        ex_dates, maturity = per_path(cash.times), per_path(per_path(self.maturity))
+        if self.fixings is None:
+            left = jnp.maximum(maturity - ex_dates, 0.0)
+            dates = ex_dates + left * (1 + _LEGENDRE[0]) / 2
+            shares = safe_divide(left, maturity) * _LEGENDRE[1] / 2
+        else:
+            dates = self.fixings
+            shares = self.shares()[..., None, :] * reached(dates, ex_dates)
+        growth = jnp.sum(shares * jnp.exp(market.carry(dates) - market.carry(ex_dates)), axis=-1)
+        scale = per_path(market.discount(self.maturity) * self.future_weight())
+        return scale * jnp.where(cash.is_between(0.0, self.maturity), growth, 0.0)
+
     def fold(self, market: Market) -> Fold:
-        def update(state: Running, move: Move) -> Running:
-            step = (move.after - move.before) * move.within(self.maturity)
-            return self._advance(state, move, step)[0]
+        return self._blurred_fold(market, 0.0)
+
+    def paying_smooth_fold(self, market: Market) -> Fold:
+        return averaging(self, market)
+
+    def _blurred_fold(self, market: Market, more_blur: float) -> Fold:
+        """The fold, with this much more variance in the log of the average."""
 
         def value(state: Running) -> jax.Array:
             average, blur, strike = self._outcome(state, market)
-            if self.fixings is None:
+            if more_blur:
+                average, blur = average + tiny(), blur + more_blur
+            if self.fixings is None or more_blur:
                 payoff = lognormal_option(jnp.log(average), strike, blur, per_path(self.sign))
             else:
                 payoff = jnp.maximum(per_path(self.sign) * (average - strike), 0.0)
             return per_path(market.discount(self.maturity)) * payoff
 
-        return Fold(self._start(), update, value)
+        return Fold(self._start(), self._after, value)
 
     def smooth_fold(self, market: Market) -> Fold:
         """Integrates out the one direction of the spot's own noise that moves the payoff most."""
@@ -200,6 +227,20 @@ class Asian(AverageOption, SmoothPayoff, PutCallParity):
     def _start(self) -> Running:
         today = 0.0 if self.average == "geometric" else per_path(self.share_today())
         return Running(today, 0.0, 0.0)
+
+    def _after(self, state: Running, move: Move) -> Running:
+        live = move.within(self.maturity)
+        if move.cum_dividend is None:
+            return self._advance(state, move, (move.after - move.before) * live)[0]
+        # A fixing reads the spot after the fall, and a continuous average the whole way up to it.
+        read, fall = move.after, move.after - move.cum_dividend
+        if self.fixings is None:
+            read, move = move.cum_dividend, move._replace(jump=jump_of(move) - fall)
+        later, _ = self._advance(state, move, (read - move.before) * live)
+        if self.average == "geometric":  # one zero makes it zero, however small its weight
+            has_zero = is_zero(read) & (self.share_of(move) > 0)
+            later = later._replace(total=jnp.where(has_zero, -(LOG_OF_ZERO**2), later.total))
+        return later._replace(log_spot=jnp.where(live, move.after, state.log_spot))
 
     def _advance(
         self, state: Running, move: Move, step: jax.Array

@@ -10,10 +10,11 @@ import numpy as np
 from jaxsv.arrays import Real
 from jaxsv.capabilities import follows
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import BoundaryProblem, SmoothPayoff
+from jaxsv.contracts.capabilities import BoundaryProblem, SmoothPayoff, SmoothWithDividends
 from jaxsv.contracts.expiry import Variance, behind_barriers
 from jaxsv.contracts.live_region import EVERYWHERE, LiveRegion, VarianceSlope
 from jaxsv.contracts.log_return import LogReturn, jump_of
+from jaxsv.contracts.paying.survival import surviving
 from jaxsv.contracts.schedule import WithFixings, ends_on
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import choice, parameter
@@ -94,7 +95,7 @@ class WithBarriers(WithFixings):
             yield lower < upper, "lower must be below upper, got {lower} and {upper}"
 
 
-class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
+class Barrier(WithBarriers, Option, SmoothPayoff, SmoothWithDividends, BoundaryProblem):
     """A call or a put that is knocked out, or in, when the spot touches a barrier.
 
     Attributes:
@@ -164,6 +165,8 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
                 regression, slope = regression.after(move, market)
                 end = move.after - jump_of(move)
                 survival *= region.holds_bridge(move.before, end, move.variance, slope)
+                if move.cum_dividend is not None:  # a jump may cross, and the dividend fall back
+                    survival *= region.holds(move.cum_dividend)
             live = move.within(self.maturity)
             survival = jnp.where(live & self._watches(move), survival, 1.0)
             log_spot = jnp.where(live, move.after, status.log_spot)
@@ -231,6 +234,9 @@ class Barrier(WithBarriers, Option, SmoothPayoff, BoundaryProblem):
 
         period = _Period(LogReturn(), jnp.array(False), 1.0)
         return Fold(_Conditioned(self._today(region), period, 0.0, VarianceSlope()), update, value)
+
+    def paying_smooth_fold(self, market: Market) -> Fold:
+        return surviving(self, market)
 
     def _live_region(self, market: Market) -> LiveRegion:
         levels = LiveRegion(self.lower, self.upper)

@@ -31,6 +31,17 @@ class Fold(NamedTuple):
     update: Callable[[PyTree, Move], PyTree]
     value: Callable[[PyTree], PerPath]
 
+    def joined(self, other: "Fold", join: Callable[[PerPath, PerPath], PerPath]) -> "Fold":
+        """Both on the same paths, with a value that `join` makes of theirs."""
+
+        def update(state: PyTree, move: Move) -> PyTree:
+            return self.update(state[0], move), other.update(state[1], move)
+
+        def value(state: PyTree) -> PerPath:
+            return join(self.value(state[0]), other.value(state[1]))
+
+        return Fold((self.initial, other.initial), update, value)
+
 
 class RunningAverage(NamedTuple):
     """The part of an average that a path has fixed, for a guide to read.

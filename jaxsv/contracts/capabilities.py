@@ -25,6 +25,16 @@ class SmoothPayoff(Capability):
         """A fold with the mean of `fold` that stays right when differentiated twice."""
 
 
+class SmoothWithDividends(Capability):
+    """It has a smooth fold for a spot that pays cash, which is not lognormal given anything."""
+
+    premises = PAYOFF
+
+    @abc.abstractmethod
+    def paying_smooth_fold(self, market: Market) -> Fold:
+        """As `smooth_fold`. Its moves hold no dividends, so it makes the spot fall itself."""
+
+
 class LognormalMean(Capability):
     """An option on the spot at one date, whose mean under a lognormal spot has a formula.
 
@@ -59,11 +69,21 @@ class PutCallParity(Capability):
 
     @abc.abstractmethod
     def call_less_put(self, market: Market) -> PerContract:
-        """That value today, wherever the put is bounded."""
+        """That value today, wherever the put is bounded, in a market without cash dividends."""
 
     @abc.abstractmethod
     def has_bounded_put(self) -> Real:
         """Whether the put's payoff has a limit, and `call_less_put` holds."""
+
+
+class ParityWithDividends(Capability):
+    """It has `PutCallParity`, and knows what cash dividends take from that."""
+
+    premises = (*PAYOFF, "call_less_put")
+
+    @abc.abstractmethod
+    def dividend_costs(self, market: Market) -> Float[Array, "*#contract dividend"]:
+        """What one unit of cash, paid on each ex-date, takes from `call_less_put`."""
 
 
 class FourierPayoff(Capability):

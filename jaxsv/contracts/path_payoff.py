@@ -1,5 +1,6 @@
 """A payoff that the user writes as a JAX function of the spots at some dates."""
 
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from jaxsv.arrays import Real
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import SmoothPayoff
+from jaxsv.contracts.capabilities import SmoothPayoff, SmoothWithDividends
 from jaxsv.contracts.log_return import LogReturn
+from jaxsv.contracts.paying import ruin
 from jaxsv.contracts.schedule import ends_on, require_list
 from jaxsv.contracts.user_function import STEEP_RISES, WithFunction, outgrows
 from jaxsv.fields import POSITIVE, as_real, choice, parameter
@@ -41,7 +43,7 @@ class _Scored(NamedTuple):
     log_density: Real
 
 
-class PathPayoff(WithFunction, SmoothPayoff):
+class PathPayoff(WithFunction, SmoothPayoff, SmoothWithDividends):
     """Pays what a function makes of the spots at some dates.
 
     Attributes:
@@ -111,7 +113,7 @@ class PathPayoff(WithFunction, SmoothPayoff):
             return self._recorded(record, move, move.after)
 
         def value(record: jax.Array) -> jax.Array:
-            spots = per_path(per_path(market.spot)) * jnp.exp(record.T)
+            spots = per_path(per_path(market.spot)) * jnp.exp(jnp.moveaxis(record, 0, -1))
             return self._present_value(spots, self.parameters, market)
 
         return Fold(0.0, update, value)
@@ -120,11 +122,7 @@ class PathPayoff(WithFunction, SmoothPayoff):
         """Weights each path by a likelihood ratio of one, whose derivatives are the scores."""
         if self.smooth:
             return self.fold(market)
-        parameters = forbid_gradient(
-            self.parameters,
-            "a likelihood ratio gives no derivative in PathPayoff.parameters: pass smooth=True, "
-            "and write any jump in the function with smooth_step",
-        )
+        parameters = self._held_parameters()
 
         def update(state: _Scored, move: Move) -> _Scored:
             log_return = state.log_return.then(LogReturn.of(move))
@@ -145,13 +143,37 @@ class PathPayoff(WithFunction, SmoothPayoff):
         def value(state: _Scored) -> jax.Array:
             spots = jnp.exp(jnp.moveaxis(state.record, 0, -1))
             ratio = jnp.exp(state.log_density - jax.lax.stop_gradient(state.log_density))
-            # The ratio has a mean of one, so any constant may be kept from its noise.
             forwards = per_path(per_path(market.spot)) * jnp.exp(market.carry(self.dates))
-            typical = jax.lax.stop_gradient(self._present_value(forwards, parameters, market))
-            typical = jnp.where(jnp.isfinite(typical), typical, 0.0)
+            typical = self._typical(forwards, parameters, market)
             return typical + ratio * (self._present_value(spots, parameters, market) - typical)
 
         return Fold(_Scored(0.0, per_path(jnp.log(market.spot)), LogReturn(), 0.0), update, value)
+
+    def paying_smooth_fold(self, market: Market) -> Fold:
+        market = ruin.guard_amounts(market, is_lipschitz=self.smooth)
+        if self.smooth:
+            fold = self.fold(market)
+            rest = ruin.beyond_softened(fold, market, self.dates)
+            return ruin.paying(fold, market, ruin.softened).joined(rest, operator.add)
+        parameters = self._held_parameters()
+        forwards = market.with_numbers(spot=per_path(per_path(market.spot))).forward(self.dates)
+        typical = self._typical(forwards, parameters, market)
+        plain = self._with_fields(parameters=parameters).fold(market)
+        excess = plain._replace(value=lambda state: plain.value(state) - typical)
+        scored = ruin.by_likelihood_ratio(ruin.paying(excess, market), market, self.dates)
+        return scored._replace(value=lambda state: typical + scored.value(state))
+
+    def _held_parameters(self) -> Mapping[str, Real]:
+        return forbid_gradient(
+            self.parameters,
+            "a likelihood ratio gives no derivative in PathPayoff.parameters: pass smooth=True, "
+            "and write any jump in the function with smooth_step",
+        )
+
+    def _typical(self, forwards: Real, parameters: Mapping[str, Real], market: Market) -> Real:
+        """A ratio has a mean of one, so any constant may be kept from its noise."""
+        typical = jax.lax.stop_gradient(self._present_value(forwards, parameters, market))
+        return jnp.where(jnp.isfinite(typical), typical, 0.0)
 
     def _recorded(self, record: Real, move: Move, log_spot: jax.Array) -> jax.Array:
         """The record with the log spot at the next date, where later moves overwrite it."""

@@ -16,13 +16,16 @@ from jaxsv.contracts.capabilities import (
     FourierPayoff,
     Lognormal,
     LognormalMean,
+    ParityWithDividends,
     PathExposure,
     PutCallParity,
     SmoothPayoff,
+    SmoothWithDividends,
 )
 from jaxsv.contracts.expiry import Variance
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.contracts.kind import Kinds, as_kind
+from jaxsv.contracts.paying.last_spot import LastSpot, on_last_spot
 from jaxsv.fields import parameter
 from jaxsv.formulas.lognormal import lognormal_digital, lognormal_option
 from jaxsv.market import Market
@@ -131,7 +134,7 @@ class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure):
         return Lognormal(units, log_spot + ahead.carry - log_strike, ahead.first)
 
 
-class European(Vanilla, PutCallParity):
+class European(Vanilla, PutCallParity, SmoothWithDividends, ParityWithDividends):
     """Pays (S − K)⁺ for a call, or (K − S)⁺ for a put, at maturity.
 
     Attributes:
@@ -155,12 +158,26 @@ class European(Vanilla, PutCallParity):
     def smooth_fold(self, market: Market) -> Fold:
         return self._conditional_fold(market)
 
+    def paying_smooth_fold(self, market: Market) -> Fold:
+        def mean_payoff(spot: LastSpot, strike: jax.Array) -> jax.Array:
+            call, forward = spot.call(jnp.stack([strike, jnp.zeros_like(strike)]))
+            less_parity = jnp.where(per_path(self.sign) > 0, 0.0, strike - forward)
+            return per_path(market.spot) * (call + less_parity)
+
+        return on_last_spot(mean_payoff, self, market)
+
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
         return lognormal_option(log_forward, strike, variance, side)
 
     def call_less_put(self, market: Market) -> jax.Array:
         return market.discount(self.maturity) * (market.forward(self.maturity) - self.strike)
+
+    def dividend_costs(self, market: Market) -> jax.Array:
+        cash: Any = market.cash_dividends
+        growth = jnp.exp(per_path(market.carry(self.maturity)) - market.carry(cash.times))
+        is_paid = cash.is_between(0.0, self.maturity)
+        return per_path(market.discount(self.maturity)) * jnp.where(is_paid, growth, 0.0)
 
     def has_bounded_put(self) -> bool:
         return True
@@ -183,7 +200,7 @@ class European(Vanilla, PutCallParity):
         return self._claim(self.strike + tiny() * market.spot, market, ahead, log_spot)
 
 
-class Digital(Vanilla):
+class Digital(Vanilla, SmoothWithDividends):
     """Pays `cash` at maturity if the spot is above the strike (call) or not above it (put).
 
     Attributes:
@@ -208,6 +225,13 @@ class Digital(Vanilla):
 
     def smooth_fold(self, market: Market) -> Fold:
         return self._conditional_fold(market)
+
+    def paying_smooth_fold(self, market: Market) -> Fold:
+        def mean_payoff(spot: LastSpot, strike: jax.Array) -> jax.Array:
+            above = spot.chance_above(strike)
+            return per_path(self.cash) * jnp.where(per_path(self.sign) > 0, above, 1 - above)
+
+        return on_last_spot(mean_payoff, self, market)
 
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:

@@ -154,8 +154,8 @@ class PathMethod(Method):
         spacing = self.spacing(model, contract)
         if spacing.nested:  # so that the steps that it chooses never pick the program
             room = room._replace(steps=spacing.most)
-        # Only theta moves maturities here, and all of them together.
-        has_fixed_dates = model_dates(model, market) is not None
+        # Only theta moves maturities here, and all of them together with the ex-dates.
+        has_fixed_dates = model_dates(model, market.until(0.0)) is not None
         plan = Plan(
             plan_grid(spacing, *dates, room=self.capacity(contract, room)),
             full,

@@ -44,10 +44,11 @@ def warn_of_few_paths(
         is_rare |= (value == 0) & (pace.v0 + pace.kappa * pace.theta > 0)
     if is_rare.any() and (is_rare := is_rare & held(contract).may_pay(held(market))).any():
         which = f"{is_rare.sum()} of {value.size} prices" if value.size > 1 else "the price"
+        guided = ", or MonteCarlo's `importance`" if market.cash_dividends is None else ""
         warnings.warn(
             f"fewer than about ten of {price.paths:,} paths carry {which}, at most "
             f"{value[is_rare].max():.2g}: that may be several times too low, and its error and its "
-            "greeks cannot be trusted. Use more paths, or MonteCarlo's `importance`.",
+            f"greeks cannot be trusted. Use more paths{guided}.",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -69,7 +69,8 @@ def simulate(
 
     Args:
         model: Any model, or a `SquareRoot` process.
-        market: The spot and rates. A `SquareRoot` process needs none.
+        market: The spot, rates and dividends. On an ex-date the spot is kept after its fall.
+            A `SquareRoot` process needs none.
         times: Increasing times in years. The first may be zero.
         paths: The number of paths.
         steps: The number of time steps to the last time, by default as many as the model's
@@ -88,7 +89,7 @@ def simulate(
     has_spot = not isinstance(model, SquareRoot)
     model, market = _checked_inputs(model, market, scheme, has_spot)
     times, paths = _checked_times(times), as_count("paths", paths)
-    spacing = _spacing(model, times, steps)
+    market, spacing = market.until(times[-1]), _spacing(model, times, steps)
     require_option("sampler", sampler, ("pseudo", "sobol"))
     require_option("antithetic", antithetic, (False, True))
     key, inputs = checked_key(key), (model, market, times, scheme)

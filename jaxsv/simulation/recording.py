@@ -14,7 +14,7 @@ from jaxsv.fields import NON_NEGATIVE
 from jaxsv.frozen import Frozen
 from jaxsv.market import Market
 from jaxsv.models.base import Model
-from jaxsv.process import Path, SpotProcess
+from jaxsv.process import Path, SpotProcess, with_dividends
 from jaxsv.programs.jit import program
 from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
@@ -64,6 +64,7 @@ def one_chunk(recording: Recording, key: KeyWords, number: Real) -> tuple[Any, .
     model, market, times, grid = recording.model, recording.market, recording.times, recording.grid
     grid_times = grid.times(*_dates(model, market, times))
     process = model.spot_process(market, grid_times, recording.scheme, unweighted=True)
+    process = with_dividends(process, market)
     nodes = jnp.searchsorted(grid_times, times - date_slack(times))
     chunk = Chunk(grid, recording.layout, seeds_of(key), number)
     log_spot, variance, log_weight = _record(process, chunk, nodes)

@@ -23,6 +23,21 @@ def _raise(message: str, primals: Any, tangents: Any) -> Any:
     raise ValueError(message)
 
 
+def forbid_second_derivative(tree: Any, message: str) -> Any:
+    """The pytree itself, which raises a ValueError if it is differentiated through twice."""
+    return jax.tree.map(functools.partial(_once, message), tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _once(message: str, x: jax.Array) -> jax.Array:
+    return x
+
+
+@_once.defjvp
+def _forbid_more(message: str, primals: Any, tangents: Any) -> Any:
+    return _forbidden(message, primals[0]), tangents[0]
+
+
 def with_derivative_of(plain: Callable[..., Any], smooth: Callable[..., Any]) -> Callable[..., Any]:
     """A function with the value of `plain` and the derivatives of `smooth`.
 

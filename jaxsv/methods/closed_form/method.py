@@ -66,6 +66,8 @@ class ClosedForm(Method):
             return None
         if isinstance(contract, Asian) and contract.average != "geometric":
             return "an arithmetic average has no formula"
+        if isinstance(contract, Asian) and contract.fixings is None and market.has_own_carry:
+            return "its formula for a continuous average reads the rates, not a market's own carry"
         if isinstance(contract, Barrier):
             if contract.fixings is not None:
                 return "a barrier with fixings has no formula"

@@ -11,13 +11,14 @@ import numpy as np
 from jaxsv.arrays import concrete
 from jaxsv.capabilities import is_built_in, lack_of
 from jaxsv.contracts.base import Contract, PayoffOnPaths
-from jaxsv.contracts.capabilities import SmoothPayoff
+from jaxsv.contracts.capabilities import SmoothPayoff, SmoothWithDividends
 from jaxsv.estimate import Estimate
 from jaxsv.fields import choice
 from jaxsv.market import Market
 from jaxsv.methods.base import Run, as_data
 from jaxsv.methods.closed_form import ClosedForm
 from jaxsv.methods.job import Job
+from jaxsv.methods.monte_carlo.cash_dividends import mean_with_dividends
 from jaxsv.methods.monte_carlo.estimator import Estimator
 from jaxsv.methods.monte_carlo.geometric_control import GeometricControl
 from jaxsv.methods.monte_carlo.guides import GuideChoice, guide_refusal, require_guide
@@ -61,7 +62,8 @@ class MonteCarlo(PathMethod):
             time t. `state` has the fields `spot`, `variance`, `factors`, `average` and `contract`.
             The estimate is unbiased whatever the guide, and reports its `effective_paths`.
         control: `MartingaleControl(guide)`, the better use of a guide near the money, or
-            `GeometricControl()` for an arithmetic `Asian`.
+            `GeometricControl()` for an arithmetic `Asian`. Like `importance`, it is refused in a
+            market with cash dividends.
 
     >>> method = sv.MonteCarlo(paths=2**14, steps=1)
     >>> call = sv.price(sv.BlackScholes(0.3), sv.European(5, 1.0), sv.Market(5, 0.06), method)
@@ -74,6 +76,7 @@ class MonteCarlo(PathMethod):
     control: MartingaleControl | GeometricControl | None = None
 
     smooths_payoff: ClassVar[bool] = True
+    takes_cash_dividends: ClassVar[bool] = True
 
     def check_structure(self) -> None:
         super().check_structure()
@@ -88,13 +91,30 @@ class MonteCarlo(PathMethod):
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         return (
             lack_of(contract, PayoffOnPaths)
+            or self._dividend_refusal(market)
             or (self.control.refusal(model, contract) if self.control else None)
             or guide_refusal(self.importance, model, contract)
             or super().refusal(model, contract, market)
         )
 
-    def derivative_refusal(self, model: Model, contract: Contract) -> str | None:
+    def _dividend_refusal(self, market: Market) -> str | None:
+        if market.cash_dividends is None or (self.importance is None and self.control is None):
+            return None
+        return (
+            "its guides and control variates are for a spot that pays no cash dividend, "
+            "so leave out `importance` and `control`"
+        )
+
+    def derivative_refusal(
+        self, model: Model, contract: Contract, market: Market | None = None
+    ) -> str | None:
         """Why a price that the method can give has no derivative that it can trust."""
+        if market is not None and market.cash_dividends is not None:
+            need = (
+                "it has no smooth payoff for a spot that pays cash dividends, "
+                "so use FiniteDifference, or a PathPayoff"
+            )
+            return lognormal_refusal(model) or lack_of(contract, SmoothWithDividends, need)
         need = "use MixedPDE, or a PathPayoff"
         return lognormal_refusal(model) or lack_of(contract, SmoothPayoff, need)
 
@@ -153,9 +173,14 @@ class MonteCarlo(PathMethod):
 
     def _mean_payoff(self, job: Job, *, smooth: bool) -> Run:
         contract = job.contract
-        if smooth and (reason := self.derivative_refusal(job.model, contract)):
+        if smooth and (reason := self.derivative_refusal(job.model, contract, job.market)):
             what = f"{type(contract).__name__} under {type(job.model).__name__}"
             raise ValueError(f"MonteCarlo cannot differentiate a {what}: {reason}.")
+        if job.market.cash_dividends is not None:
+            process = self._estimator(smooth).process(job)
+            return mean_with_dividends(
+                job, process, smooth=smooth, is_own_scheme=self.scheme is None
+            )
         estimate = functools.partial(self._run_by, self._estimator(smooth))
         # Importance sampling is itself the way to reach a tail, and a user's guide is for one side.
         keeps_side = self.importance is not None or callable(self.control and self.control.hedge())

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import PerPath, Real
-from jaxsv.capabilities import has
-from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import PutCallParity
+from jaxsv.capabilities import lack_of
+from jaxsv.contracts.base import Contract, Fold
+from jaxsv.contracts.capabilities import ParityWithDividends, PutCallParity
 from jaxsv.estimate import not_below_zero, pool
+from jaxsv.market import Market
 from jaxsv.methods.base import Run
 from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.folds import side_by_side
@@ -31,16 +32,28 @@ _WARNED_ERRORS = 2.0
 _HIGHEST_SAY = 10.0
 
 
+def parity_refusal(contract: Contract, market: Market) -> str | None:
+    """Why the contract's call cannot be found from its put in this market."""
+    if market.has_own_carry and contract.running_average() and contract.observations() is None:
+        return "the market's own carry may jump, which a quadrature of its forwards would miss"
+    with_cash = None if market.cash_dividends is None else lack_of(contract, ParityWithDividends)
+    return lack_of(contract, PutCallParity) or with_cash
+
+
+def on_bounded_side(job: Job) -> tuple[Job, jax.Array]:
+    """The job with a put in place of each call in a heavy tail, and which those are."""
+    contract = job.contract
+    flips = job.has_heavy_tail() & contract.has_bounded_put() & (contract.sign > 0)
+    return job._replace(contract=contract.with_signs(jnp.where(flips, -1.0, contract.sign))), flips
+
+
 def by_bounded_side(estimate: Callable[[Job], Run], job: Job) -> Run:
     """The run, in which a call in a heavy tail is its put plus what parity adds."""
-    contract = job.contract
-    if not has(contract, PutCallParity):
+    if parity_refusal(job.contract, job.market):
         return estimate(job)
-    flips = job.has_heavy_tail() & contract.has_bounded_put() & (contract.sign > 0)
-    run = estimate(
-        job._replace(contract=contract.with_signs(jnp.where(flips, -1.0, contract.sign)))
-    )
-    parity = jnp.where(flips, contract.call_less_put(job.market), 0.0)
+    bounded, flips = on_bounded_side(job)
+    run = estimate(bounded)
+    parity = jnp.where(flips, job.contract.call_less_put(job.market), 0.0)
     return run._replace(replicates=not_below_zero(run.replicates + parity, flips))
 
 
@@ -53,7 +66,10 @@ def checked_mean(job: Job, process: SpotProcess, fold: Fold, *, is_own_scheme: b
     shape, maturity = contract.shape(market), contract.maturities()
 
     def update(log_growth: Real, move: Move) -> jax.Array:
-        return jnp.where(move.within(maturity), move.after, log_growth)
+        if move.cum_dividend is None:
+            return jnp.where(move.within(maturity), move.after, log_growth)
+        # The mean is known only of the growth between the falls.
+        return log_growth + move.within(maturity) * (move.cum_dividend - move.before)
 
     growth = Fold(0.0, update, lambda log: jnp.exp(log - per_path(market.carry(maturity))))
     both = side_by_side(fold, growth)
