@@ -9,6 +9,7 @@ import subprocess
 import sys
 import zipfile
 
+import jax
 import numpy as np
 import pytest
 from release_record import broken_calls, broken_flags, broken_names, flags
@@ -86,6 +87,18 @@ def test_a_signature_may_only_grow(now, fault):
 def test_a_command_may_only_grow(now, fault):
     faults = list(broken_flags(['jaxsv x --a {"choices": [1, 2]}'], now))
     assert [fault in found for found in faults] == ([True] if fault else [])
+
+
+def test_a_pickled_market_of_the_release_has_no_cash_dividends():
+    stored = pickle.loads((ROOT / "tests" / "fixtures" / "objects-338975f.pickle").read_bytes())
+    old = stored["fit"].surface.market
+    new = sv.Market(old.spot, old.rate, old.dividend)
+    assert vars(old) == vars(new) and jax.tree.structure(old) == jax.tree.structure(new)
+
+    def value(market):
+        return sv.price(sv.BlackScholes(0.2), sv.European(100, 1.0), market).value
+
+    assert value(jax.tree.map(lambda x: x, old)) == value(old) == value(new)
 
 
 @pytest.mark.slow

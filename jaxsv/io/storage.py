@@ -1,4 +1,8 @@
-"""A model and its market as JSON."""
+"""A model and its market as JSON.
+
+Every object is its fields beside its "type", and a field may hold another such object. So a new
+kind of object needs an entry in `_TYPES`, and no new format.
+"""
 
 import dataclasses
 import json
@@ -10,13 +14,20 @@ import numpy as np
 from jaxsv.arrays import is_traced
 from jaxsv.fields import Checked
 from jaxsv.io.files import read_bounded, write_atomically
-from jaxsv.io.model_names import model_named, name_of
-from jaxsv.market import Curve, Market
+from jaxsv.io.model_names import MODELS, model_named, name_of
+from jaxsv.market import Curve, Dividends, Market
 from jaxsv.models.base import Model
 
-_FORMAT, _VERSION = "jaxsv", 1
+_FORMAT, _VERSION = "jaxsv", 2
 # A model with its curves takes a few kilobytes, so a file this large is something else.
 _MAX_BYTES = 16 * 2**20
+# Objects and lists inside one another. A curve in a market takes four levels, with the file's own.
+_MAX_DEPTH = 16
+_TOO_DEEP = f"the file is not a saved model: it is nested more than {_MAX_DEPTH} levels deep"
+# All that a file can have built.
+_TYPES: dict[str, type[Checked]] = {
+    kind.__name__: kind for kind in (*MODELS.values(), Market, Curve, Dividends)
+}
 
 
 def save(path: str | os.PathLike, model: Model, market: Market) -> None:
@@ -36,10 +47,12 @@ def save(path: str | os.PathLike, model: Model, market: Market) -> None:
     >>> float(model.sigma), float(market.rate)
     (0.2, 0.05)
     """
-    if (name := name_of(model)) is None:
+    if name_of(model) is None:
         raise ValueError(f"only the built-in models can be saved, got {type(model).__name__}")
     if not isinstance(market, Market):
         raise ValueError(f"market must be a Market, got {type(market).__name__}")
+    if market.has_own_carry:
+        raise ValueError(f"{type(market).__name__}.carry is a function, and only numbers are saved")
     if is_traced((model, market)):
         raise ValueError("a model cannot be saved under jit, grad or vmap")
     model.check()
@@ -47,18 +60,20 @@ def save(path: str | os.PathLike, model: Model, market: Market) -> None:
     content = {
         "format": _FORMAT,
         "version": _VERSION,
-        "model": name,
-        "parameters": _encode(model),
+        "model": _encode(model),
         "market": _encode(market),
     }
     write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
 def _encode(tree: Checked) -> dict[str, Any]:
-    encoded: dict[str, Any] = {}
+    kind = next((kind for kind in type(tree).__mro__ if kind in _TYPES.values()), None)
+    if kind is None or (isinstance(tree, Model) and name_of(tree) is None):
+        raise ValueError(f"only built-in objects can be saved, got {type(tree).__name__}")
+    encoded: dict[str, Any] = {"type": kind.__name__}
     for field in dataclasses.fields(tree):
         value = getattr(tree, field.name)
-        if isinstance(value, Curve):
+        if isinstance(value, Checked):
             encoded[field.name] = _encode(value)
         elif value is None or callable(value):
             if value is not field.default:
@@ -80,31 +95,72 @@ def load(path: str | os.PathLike) -> tuple[Model, Market]:
     try:
         # As floats, since a whole number in JSON may be too long for an array.
         content = json.loads(written, parse_int=float)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError(_TOO_DEEP) from None
+    except ValueError as error:
         raise ValueError(f"the file is not a saved model, since it is not JSON ({error})") from None
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise ValueError(f'the file is not a saved model: it lacks "format": "{_FORMAT}"')
-    if (version := content.get("version")) != _VERSION:
-        found = f"{version:g}" if isinstance(version, float) else repr(version)
-        raise ValueError(f"the file has format version {found}, and this jaxsv reads {_VERSION}")
-    kind = model_named(str(content.get("model")))
-    return _decode(kind, content.get("parameters")), _decode(Market, content.get("market"))
+    _require_shallow(content)
+    if (version := content.get("version")) not in range(1, _VERSION + 1):
+        found = f"{version:g}" if isinstance(version, float) else f"{version!r:.40}"
+        raise ValueError(
+            f"the file has format version {found}, and this jaxsv reads up to {_VERSION}"
+        )
+    if version == 1:
+        content = _from_version_1(content)
+    return _decode(content.get("model"), Model), _decode(content.get("market"), Market)
 
 
-def _decode(kind: type[Checked], encoded: Any) -> Any:
+def _require_shallow(content: dict[str, Any]) -> None:
+    level: list[Any] = [content]
+    for _ in range(_MAX_DEPTH):
+        inside = (x for part in level for x in (part.values() if isinstance(part, dict) else part))
+        level = [x for x in inside if isinstance(x, dict | list)]
+    if level:
+        raise ValueError(_TOO_DEEP)
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It names the model apart from its "parameters", and every nested object is a curve."""
+
+    def typed(fields: Any, kind: type[Checked]) -> Any:
+        if not isinstance(fields, dict):
+            return fields
+        return {name: typed(x, Curve) for name, x in fields.items()} | {"type": kind.__name__}
+
+    model = typed(content.get("parameters"), model_named(str(content.get("model"))))
+    return {"model": model, "market": typed(content.get("market"), Market)}
+
+
+def _decode(encoded: Any, wanted: type[Checked], place: str | None = None) -> Any:
+    """An object of a `wanted` class. Whether a nested one suits its field is for its owner."""
+    place = place or wanted.__name__
     if not isinstance(encoded, dict):
-        raise ValueError(f"the file has no fields for its {kind.__name__}, got {encoded!r:.40}")
-    # Optional fields that are not numbers hold functions, which no file may supply.
+        raise ValueError(f"the file has no fields for its {place}, got {encoded!r:.40}")
+    given = dict(encoded)
+    name = given.pop("type", None)
+    known = [name for name, kind in _TYPES.items() if issubclass(kind, wanted)]
+    if name not in known:
+        raise ValueError(
+            f'the "type" of the file\'s {place} must be one of {", ".join(known)}, got {name!r:.40}'
+        )
+    _require_fields(_TYPES[name], set(given))
+    nested = {
+        field: _decode(x, Checked, f"{name}.{field}")
+        for field, x in given.items()
+        if isinstance(x, dict)
+    }
+    return _TYPES[name](**given | nested)
+
+
+def _require_fields(kind: type[Checked], given: set[str]) -> None:
+    # Optional static fields hold functions, which no file may supply.
     fields = dataclasses.fields(kind)
-    saved = {f.name: f for f in fields if "domain" in f.metadata or f.default is not None}
+    saved = {f.name: f for f in fields if f.default is not None or not f.metadata.get("static")}
     required = {name for name, field in saved.items() if field.default is dataclasses.MISSING}
-    for names, fault in (
-        (encoded.keys() - saved, "has unknown"),
-        (required - set(encoded), "lacks"),
-    ):
+    for names, fault in ((given - saved.keys(), "has unknown"), (required - given, "lacks")):
         if names:
             raise ValueError(
                 f"the file's {kind.__name__} {fault} fields: {', '.join(sorted(names))}"
             )
-    curves = {name: _decode(Curve, x) for name, x in encoded.items() if isinstance(x, dict)}
-    return kind(**encoded | curves)
