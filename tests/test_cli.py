@@ -178,6 +178,13 @@ def test_each_contract(jaxsv, options, contract):
         (f"price {SAVED} --strike 100", "--maturity"),
         (f"price {SAVED} {AT_THE_MONEY} --lower 90", "--lower is not a term"),
         (f"price {SAVED} {AT_THE_MONEY} --contract barrier", "lower or an upper"),
+        (f"price {SAVED} {AT_THE_MONEY} --contract bermudan", "needs --dates"),
+        (f"price {SAVED} {AT_THE_MONEY} --contract bermudan --dates 6M 2Y", "after --maturity"),
+        (f"price {SAVED} {AT_THE_MONEY} --contract american --dates 4", "--dates is not a term"),
+        (f"price {SAVED} {AT_THE_MONEY} --dividends absent.csv", "absent.csv: No such file"),
+        (f"price {SAVED} {AT_THE_MONEY} --dividends quotes.csv", "--dividends quotes.csv: "),
+        (f"price {SAVED} {AT_THE_MONEY} --dividends 6M=-1", "6M=-1: the amount"),
+        (f"price {SAVED} {AT_THE_MONEY} --dividends 6M=1 --method fourier", "cash dividend"),
     ],
 )
 def test_an_error_is_one_line(jaxsv, line, cause):
@@ -185,6 +192,56 @@ def test_an_error_is_one_line(jaxsv, line, cause):
     assert status in (1, 2) and output == ""
     assert re.fullmatch(f"error: .*(?:{cause}).*\n", log)
     assert "in Python" not in log
+
+
+@pytest.fixture
+def priced(jaxsv, monkeypatch):
+    """Runs `price`, and gives the contract, the market and the method that it asks for."""
+    asked = []
+
+    def record(model, contract, market, method, key):
+        asked.append((contract, market, method))
+        return sv.Estimate(*np.ones((2, *contract.shape(market))))
+
+    def run(line):
+        as_json(jaxsv(f"price {line} {AT_THE_MONEY} --json"))
+        return asked.pop()
+
+    monkeypatch.setattr(cli.price, "price", record)
+    return run
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"), [("2", [0.5, 1]), ("0 6M", [0, 0.5, 1]), ("0.25 12M", [0.25, 1])]
+)
+def test_a_bermudan_can_be_exercised_at_its_maturity(priced, options, expected):
+    line = f"{SAVED} --contract bermudan --kind put --dates {options} --method monte-carlo"
+    contract, _, _ = priced(line)
+    assert isinstance(contract, sv.Bermudan) and contract.kind == "put"
+    np.testing.assert_allclose(contract.dates, expected)
+
+
+def test_cash_dividends_are_kept_or_replaced(priced, tmp_path):
+    def paid(options):
+        _, market, method = priced(f"{SAVED.replace('-v1', '-v2')} --paths 64 {options}")
+        cash = market.cash_dividends
+        return market.spot, dict(zip(cash.times, cash.amounts, strict=True)), type(method)
+
+    (tmp_path / "cash.csv").write_text("time,amount\n0.5,7\n")
+    assert paid("--spot 90") == (90, {0.25: 1.5, 0.75: 2.0}, sv.MonteCarlo)
+    assert paid("--dividends cash.csv --dividends 3M=1") == (100, {0.25: 1, 0.5: 7}, sv.MonteCarlo)
+    assert paid("--dividends 2Y=1") == (100, {2.0: 1}, sv.Mixed)
+
+
+@pytest.mark.slow
+def test_a_cash_dividend_is_priced_and_a_yield_beside_it_is_pointed_out(jaxsv):
+    """Haug, Haug and Lewis's call."""
+    line = "price flat.json --strike 100 150 --maturity 1 --dividends 6M=7 --steps 4 --json"
+    sv.save("flat.json", sv.BlackScholes(0.3), sv.Market(100, 0.06))
+    call = as_json(result := jaxsv(line))["prices"][0]
+    assert abs(call["value"] - 11.106242) < 4 * call["error"] < 0.1 and "yield" not in result[2]
+    sv.save("flat.json", sv.BlackScholes(0.3), sv.Market(100, 0.06, 0.01))
+    assert "also has a dividend yield" in jaxsv(line)[2]
 
 
 def test_a_files_text_cannot_drive_the_terminal(jaxsv, tmp_path):

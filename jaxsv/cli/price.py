@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsv.cli import methods
+from jaxsv.cli import dividends, methods
 from jaxsv.cli.terminal import show, show_json, show_table
 from jaxsv.contracts.asian import Asian
 from jaxsv.contracts.barrier import Barrier
 from jaxsv.contracts.base import Contract
+from jaxsv.contracts.exercise import American, Bermudan
 from jaxsv.contracts.vanilla import Digital, European
 from jaxsv.estimate import Estimate
 from jaxsv.io.model_names import name_of
@@ -25,12 +26,15 @@ from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation, price
 from jaxsv.risk import greeks
+from jaxsv.times import reached
 
 _CONTRACTS: dict[str, type[Contract]] = {
     "european": European,
     "digital": Digital,
     "asian": Asian,
     "barrier": Barrier,
+    "american": American,
+    "bermudan": Bermudan,
 }
 _TERMS = {field.name for kind in _CONTRACTS.values() for field in dataclasses.fields(kind)}
 # Far beyond daily fixings for a century, so a larger count is a slip.
@@ -70,8 +74,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="MODEL", help="a file written by jaxsv calibrate --out, or by sv.save")
     add(
-        "--spot", type=float, metavar="S", help="another spot than the file's, with the same curves"
+        "--spot",
+        type=float,
+        metavar="S",
+        help="another spot than the file's, with the same curves and cash dividends",
     )
+    dividends.declare(parser)
     add("--greeks", action="store_true", help="also the sensitivities to the market and the model")
     add("--json", action="store_true", help="print the result as one JSON object")
 
@@ -114,6 +122,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="asian, barrier: a count of even dates, or their times (default: continuous)",
     )
+    add(
+        "--dates",
+        nargs="+",
+        metavar="T",
+        help="bermudan: a count of even dates of exercise, or their times; the maturity is one",
+    )
     methods.declare(parser, None)
 
 
@@ -123,7 +137,8 @@ def run(arguments: argparse.Namespace) -> None:
     except ValueError as error:
         raise ValueError(f"{arguments.file}: {error}") from None
     if arguments.spot is not None:
-        market = Market(arguments.spot, market.rate, market.dividend)
+        market = dataclasses.replace(market, spot=arguments.spot)
+    market = dividends.given(market, arguments)
     contract = _contract(arguments)
     method = _method(model, contract, market, arguments)
     job, key = (model, contract, market, method), methods.key(arguments)
@@ -154,26 +169,41 @@ def _contract(arguments: argparse.Namespace) -> Contract:
     """Every strike at every maturity, in one list."""
     kind = _CONTRACTS[arguments.contract]
     terms = {name: x for name in _TERMS if (x := getattr(arguments, name)) is not None}
-    if unused := terms.keys() - {field.name for field in dataclasses.fields(kind)}:
+    if unused := terms.keys() - {"maturity", *(field.name for field in dataclasses.fields(kind))}:
         raise ValueError(f"--{min(unused)} is not a term of --contract {arguments.contract}")
     if "fixings" in terms:
-        terms["fixings"] = _fixings(terms["fixings"], arguments.maturity)
+        terms["fixings"] = _schedule("fixings", terms["fixings"], arguments.maturity)
+    if kind is Bermudan:
+        dates = _exercise_dates(arguments.dates, arguments.maturity)
+        return Bermudan(arguments.strike, dates, arguments.kind)
     strike, maturity = (axis.ravel() for axis in np.meshgrid(arguments.strike, arguments.maturity))
     shared = len(arguments.maturity) == 1
     return kind(**terms | {"strike": strike, "maturity": maturity[0] if shared else maturity})
 
 
-def _fixings(written: list[str], maturities: list[float]) -> Sequence[float] | np.ndarray:
+def _exercise_dates(written: list[str] | None, maturities: list[float]) -> list[float]:
+    """The dates given, and the maturity if it is not the last of them."""
+    if written is None or len(maturities) > 1:
+        raise ValueError("--contract bermudan needs --dates, and one --maturity")
+    dates, (maturity,) = list(_schedule("dates", written, maturities)), maturities
+    if not reached(maturity, max(dates)):
+        raise ValueError(f"--dates must not lie after --maturity {maturity:g}, got {max(dates):g}")
+    return dates if reached(dates[-1], maturity) else [*dates, maturity]
+
+
+def _schedule(
+    name: str, written: list[str], maturities: list[float]
+) -> Sequence[float] | np.ndarray:
     """Times, or for one whole number that many even steps to the maturity."""
     if len(written) > 1 or not written[0].isdecimal():
         try:
             return list(map(_years, written))
         except argparse.ArgumentTypeError as error:
-            raise ValueError(f"--fixings: {error}") from None
+            raise ValueError(f"--{name}: {error}") from None
     count = int(written[0])
     if len(maturities) > 1 or not 1 <= count <= _MOST_FIXINGS:
         raise ValueError(
-            f"--fixings as a count needs one maturity and 1 to {_MOST_FIXINGS:,} dates, got {count}"
+            f"--{name} as a count needs one maturity and 1 to {_MOST_FIXINGS:,} dates, got {count}"
         )
     return np.linspace(0, maturities[0], count + 1)[1:]
 
@@ -188,6 +218,9 @@ def _method(
     if arguments.paths is None and arguments.steps is None:
         return checked_valuation(model, contract, market, None).method
     simulations = [kind for kind in methods.METHODS.values() if issubclass(kind, PathMethod)]
+    market = market.until(contract.maturities().max())
+    if market.cash_dividends is not None:
+        simulations = [kind for kind in simulations if kind.takes_cash_dividends]
     able = (kind for kind in simulations if kind().refusal(model, contract, market) is None)
     return methods.sized(next(able, simulations[0]), arguments)
 

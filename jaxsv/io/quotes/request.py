@@ -33,22 +33,22 @@ def option(name: str, example: str) -> str:
 class Request:
     """The options of one `read_surface` call, checked, and the notes that the call gathers."""
 
-    spot: float | None
-    date: str | datetime.date | None
-    expiry: str | datetime.date | None
-    rate: float | Curve | None
-    dividend: float | Curve | None
-    min_days: float
-    max_days: float | None
-    moneyness: Sequence[float] | None
-    columns: Mapping[str, str | int]
-    units: Mapping[str, str]
-    quotes: str | None
-    underlying: str | None
-    sheet: str | None
-    dayfirst: bool | None
-    decimal: str | None
-    encoding: str | None
+    spot: float | None = None
+    date: str | datetime.date | None = None
+    expiry: str | datetime.date | None = None
+    rate: float | Curve | None = None
+    dividend: float | Curve | None = None
+    min_days: float = MIN_DAYS
+    max_days: float | None = None
+    moneyness: Sequence[float] | None = None
+    columns: Mapping[str, str | int] = dataclasses.field(default_factory=dict)
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    quotes: str | None = None
+    underlying: str | None = None
+    sheet: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
