@@ -114,6 +114,16 @@ def test_monte_carlo_serves_other_strikes_fixings_paths_and_steps(kind):
     )
 
 
+@slow
+def test_monte_carlo_serves_other_numbers_of_cash_dividends():
+    def job(count):
+        cash = sv.Dividends(np.arange(1, count + 1) / 8, np.ones(count))
+        inputs = (sv.European([100, 110], 1.0), sv.Market(100, 0.06, cash_dividends=cash))
+        return lambda: sv.price(sv.BlackScholes(0.3), *inputs, sv.MonteCarlo(steps=4))
+
+    assert_one_program_serves(job(1), job(5), job(16))
+
+
 def test_simulate_and_black_serve_other_sizes():
     def paths(count, times, steps):
         return lambda: sv.simulate(HESTON, MARKET, np.linspace(0.1, 1, times), count, steps)
