@@ -22,7 +22,7 @@ def assert_greeks(risk, expected, slack=2e-5):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", exhaustive_but(CASES, "put", "watched-twice", "asian", "path"))
+@pytest.mark.parametrize("name", exhaustive_but(CASES, "put", "watched-at-maturity", "asian"))
 def test_greeks_are_differences_of_the_quadrature(name):
     risk = sv.greeks(BLACK, CASES[name][0], MARKET, METHOD)
     assert_greeks(risk, quadrature.greeks(exact(name), SETTING))
@@ -180,6 +180,7 @@ class OwnSmoothing(sv.Digital):
         return super().smooth_fold(market)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contract", "differentiate", "cause"),
     [

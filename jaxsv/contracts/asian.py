@@ -229,9 +229,10 @@ class Asian(AverageOption, SmoothPayoff, SmoothWithDividends, PutCallParity, Par
         return Running(today, 0.0, 0.0)
 
     def _after(self, state: Running, move: Move) -> Running:
-        live = move.within(self.maturity)
         if move.cum_dividend is None:
-            return self._advance(state, move, (move.after - move.before) * live)[0]
+            step = (move.after - move.before) * move.within(self.maturity)
+            return self._advance(state, move, step)[0]
+        live = move.within(self.maturity)
         # A fixing reads the spot after the fall, and a continuous average the whole way up to it.
         read, fall = move.after, move.after - move.cum_dividend
         if self.fixings is None:

@@ -1,7 +1,7 @@
 """A model and its market as JSON.
 
 Every object is its fields beside its "type", and a field may hold another such object. So a new
-kind of object needs an entry in `_TYPES`, and no new format.
+kind of object needs an entry in `_CLASSES`, and no new format.
 """
 
 import dataclasses
@@ -25,9 +25,8 @@ _MAX_BYTES = 16 * 2**20
 _MAX_DEPTH = 16
 _TOO_DEEP = f"the file is not a saved model: it is nested more than {_MAX_DEPTH} levels deep"
 # All that a file can have built.
-_TYPES: dict[str, type[Checked]] = {
-    kind.__name__: kind for kind in (*MODELS.values(), Market, Curve, Dividends)
-}
+_CLASSES: list[type[Checked]] = [*MODELS.values(), Market, Curve, Dividends]
+_TYPES = {kind.__name__: kind for kind in _CLASSES}
 
 
 def save(path: str | os.PathLike, model: Model, market: Market) -> None:
@@ -67,7 +66,7 @@ def save(path: str | os.PathLike, model: Model, market: Market) -> None:
 
 
 def _encode(tree: Checked) -> dict[str, Any]:
-    kind = next((kind for kind in type(tree).__mro__ if kind in _TYPES.values()), None)
+    kind = next((kind for kind in type(tree).__mro__ if kind in _CLASSES), None)
     if kind is None or (isinstance(tree, Model) and name_of(tree) is None):
         raise ValueError(f"only built-in objects can be saved, got {type(tree).__name__}")
     encoded: dict[str, Any] = {"type": kind.__name__}
