@@ -185,6 +185,9 @@ def test_each_contract(jaxsv, options, contract):
         (f"price {SAVED} {AT_THE_MONEY} --dividends quotes.csv", "--dividends quotes.csv: "),
         (f"price {SAVED} {AT_THE_MONEY} --dividends 6M=-1", "6M=-1: the amount"),
         (f"price {SAVED} {AT_THE_MONEY} --dividends 6M=1 --method fourier", "cash dividend"),
+        (f"price {SAVED} {AT_THE_MONEY} --method finite-difference --paths 64", "--paths is for"),
+        (f"price {SAVED} {AT_THE_MONEY} --method perturbation --tolerance 1", "--tolerance is for"),
+        (f"price {SAVED} {AT_THE_MONEY} --tolerance 0", "--tolerance must be"),
     ],
 )
 def test_an_error_is_one_line(jaxsv, line, cause):
@@ -219,6 +222,30 @@ def test_a_bermudan_can_be_exercised_at_its_maturity(priced, options, expected):
     contract, _, _ = priced(line)
     assert isinstance(contract, sv.Bermudan) and contract.kind == "put"
     np.testing.assert_allclose(contract.dates, expected)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("", sv.FiniteDifference()),
+        ("--tolerance 0.01", sv.FiniteDifference(tolerance=0.01)),
+        ("--method FiniteDifference --steps 64", sv.FiniteDifference(steps=64)),
+        ("--method fixed-point", sv.FixedPoint()),
+        ("--paths 1024 --steps 16", sv.LongstaffSchwartz(1024, 16)),
+        ("--method longstaff-schwartz --dividends 6M=1", sv.LongstaffSchwartz()),
+    ],
+)
+def test_the_methods_for_early_exercise(priced, options, expected):
+    contract, _, method = priced(f"{SAVED} --contract american {options}")
+    assert isinstance(contract, sv.American) and method == expected
+
+
+@pytest.mark.slow
+def test_an_american_call_with_a_cash_dividend(jaxsv):
+    """By Haug, Haug and Lewis's integral."""
+    sv.save("flat.json", sv.BlackScholes(0.3), sv.Market(100, 0.06))
+    line = f"price flat.json {AT_THE_MONEY} --contract american --dividends 6M=7 --json"
+    assert as_json(jaxsv(line))["value"] == pytest.approx(11.656449, abs=2e-3)
 
 
 def test_cash_dividends_are_kept_or_replaced(priced, tmp_path):

@@ -7,7 +7,10 @@ import jax
 
 from jaxsv.methods.base import Method
 from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.finite_difference import FiniteDifference
+from jaxsv.methods.fixed_point import FixedPoint
 from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.longstaff_schwartz import LongstaffSchwartz
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo import MonteCarlo
@@ -20,6 +23,9 @@ METHODS: dict[str, type[Method]] = {
     "monte-carlo": MonteCarlo,
     "mixed-pde": MixedPDE,
     "perturbation": Perturbation,
+    "finite-difference": FiniteDifference,
+    "longstaff-schwartz": LongstaffSchwartz,
+    "fixed-point": FixedPoint,
 }
 
 

@@ -17,6 +17,7 @@ from jaxsv.contracts.base import Contract
 from jaxsv.contracts.exercise import American, Bermudan
 from jaxsv.contracts.vanilla import Digital, European
 from jaxsv.estimate import Estimate
+from jaxsv.fields import POSITIVE
 from jaxsv.io.model_names import name_of
 from jaxsv.io.quotes.text.cells import number, tenor
 from jaxsv.io.storage import load
@@ -129,6 +130,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
         help="bermudan: a count of even dates of exercise, or their times; the maturity is one",
     )
     methods.declare(parser, None)
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="E",
+        help="the error to reach, by a finer grid or more paths",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -140,7 +147,7 @@ def run(arguments: argparse.Namespace) -> None:
         market = dataclasses.replace(market, spot=arguments.spot)
     market = dividends.given(market, arguments)
     contract = _contract(arguments)
-    method = _method(model, contract, market, arguments)
+    method = _to_tolerance(_method(model, contract, market, arguments), arguments.tolerance)
     job, key = (model, contract, market, method), methods.key(arguments)
     if arguments.greeks:
         risk = greeks(*job, key=key)
@@ -223,6 +230,20 @@ def _method(
         simulations = [kind for kind in simulations if kind.takes_cash_dividends]
     able = (kind for kind in simulations if kind().refusal(model, contract, market) is None)
     return methods.sized(next(able, simulations[0]), arguments)
+
+
+def _to_tolerance(method: Any, tolerance: float | None) -> Method:
+    """The method with that tolerance. An exact one meets any."""
+    if tolerance is None:
+        return method
+    POSITIVE.require("--tolerance", tolerance)
+    if "tolerance" in {field.name for field in dataclasses.fields(method)}:
+        return dataclasses.replace(method, tolerance=tolerance)
+    if not method.is_exact:
+        raise ValueError(
+            f"--tolerance is for a grid or a simulation, and the method is {type(method).__name__}"
+        )
+    return method
 
 
 def _columns(estimates: dict[str, Estimate], options: int) -> _Columns:
