@@ -183,6 +183,19 @@ def test_digitals_and_a_users_payoff_with_a_jump_agree_with_fourier():
     assert_solved(own, exact + MARKET.discount(1.0) * mean_log, doubt=2e-5)
 
 
+def power(spot, exponent):
+    return (spot / 100) ** exponent
+
+
+@pytest.mark.slow
+def test_the_error_of_a_steep_payoff_counts_the_end_of_the_grid():
+    model, exponents = sv.Heston(0.04, 1.0, 0.04, 0.6, 0.3), np.array([0.5, 2.0, 3.0, -1.0])
+    moments = np.exp(model.log_characteristic(-1j * exponents, 1.0).real)
+    exact = MARKET.discount(1.0) * power(MARKET.forward(1.0), exponents) * moments
+    claim = sv.TerminalPayoff(power, 1.0, parameters={"exponent": exponents})
+    assert_solved(sv.price(model, claim, MARKET), exact, most=0.05)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name", exhaustive_but(["heston", "bates", "schobel-zhu", "piecewise-heston"], "heston")

@@ -76,7 +76,10 @@ class Solver:
 
         ends = [self.is_continuous and x is not None for x in (self.terms.lower, self.terms.upper)]
         spots = self._tied_to_terms(plan.spots[leg], *ends)
-        self.mesh = SpotMesh.of(spots, stride, *(self.is_knocked & end for end in ends))
+        # An unknown payoff may not be linear at the top. Its error shows that if one top is lower.
+        short = (self.terms.strike is None) & (stride == max(STRIDES))
+        has_lower, has_upper = (self.is_knocked & end for end in ends)
+        self.mesh = SpotMesh.of(spots, stride, has_lower, has_upper, short)
         counts, jumps = resolution.factor_counts(), self.equation.jumps
         self.factor = FactorMesh.of(plan.factor, counts, level) if model.factor_count() else None
         jump_matrix = None if jumps is None else self.mesh.jump_matrix(jumps)
