@@ -76,7 +76,7 @@ class Solver:
 
         ends = [self.is_continuous and x is not None for x in (self.terms.lower, self.terms.upper)]
         spots = self._tied_to_terms(plan.spots[leg], *ends)
-        # An unknown payoff may not be linear at the top. Its error shows that if one top is lower.
+        # An unknown payoff may not be linear at the ends. Its error shows that if one grid is shorter.
         short = (self.terms.strike is None) & (stride == max(STRIDES))
         has_lower, has_upper = (self.is_knocked & end for end in ends)
         self.mesh = SpotMesh.of(spots, stride, has_lower, has_upper, short)
@@ -122,6 +122,10 @@ class Solver:
         # A payoff may be infinite at zero, as a log contract's is.
         spots = jnp.where(mesh.spots > 0, mesh.spots, 1e-6 * mesh.spots[1])
         payoff = self.contract.cell_payoff(spots, jnp.minimum(mesh.cell, spots / 2))
+        if self.terms.strike is None and self.market.cash_dividends is None:
+            # Only a dividend takes the spot to zero. Otherwise that node just extends the line.
+            slope = (payoff[2] - payoff[1]) / (spots[2] - spots[1])
+            payoff = jnp.where(mesh.spots > 0, payoff, payoff[1] - slope * spots[1])
         if self.terms.knock == "in" and self.terms.rebate is not None:
             payoff -= self.is_knocked * self.terms.rebate
         values = self.market.discount(maturity) * payoff

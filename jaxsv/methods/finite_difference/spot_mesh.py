@@ -42,9 +42,10 @@ class SpotMesh(NamedTuple):
 
     @classmethod
     def of(cls, finest: jax.Array, stride: Any, has_lower: Any, has_upper: Any, short: Any) -> Self:
-        """Every `stride`th of the finest mesh's spots. If `short`, an open top loses a cell."""
-        index, last = np.arange(len(finest)), (len(finest) - 1) // stride - (short & ~has_upper)
-        spots = finest[jnp.minimum(index, last) * stride] * ((index > 0) | has_lower)
+        """Every `stride`th of the finest mesh's spots. If `short`, each open end loses a cell."""
+        index, skipped = np.arange(len(finest)), 1 * (short & ~has_lower)
+        last = (len(finest) - 1) // stride - skipped - (short & ~has_upper)
+        spots = finest[(jnp.minimum(index, last) + skipped) * stride] * ((index > 0) | has_lower)
         is_inner, is_open_top = (index > 0) & (index < last), (index == last) & ~has_upper
         down = jnp.where((index > 0) & (index <= last), spots - previous(spots), 1.0)
         up = jnp.where(index < last, following(spots) - spots, 1.0)
