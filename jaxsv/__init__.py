@@ -12,6 +12,8 @@ from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.contracts.vanilla import Digital, European
 from jaxsv.estimate import Estimate
 from jaxsv.fields import parameter
+from jaxsv.formulas.american.implied_vol import american_implied_vol
+from jaxsv.formulas.american.price import american_price
 from jaxsv.formulas.black import black
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io import load, read_surface, save
@@ -77,6 +79,8 @@ __all__ = [
     "Surface",
     "TerminalPayoff",
     "ThreeHalves",
+    "american_implied_vol",
+    "american_price",
     "black",
     "calibrate",
     "fit_groups",

@@ -18,13 +18,15 @@ from jaxsv.arrays import Real
 from jaxsv.fields import (
     NON_NEGATIVE,
     POSITIVE,
+    Domain,
     as_real,
     broadcast_shape,
     option_signs,
 )
 from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
 from jaxsv.numerics.elementary import fast_log
-from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.numerics.quotients import inverse
+from jaxsv.numerics.safe import horner, safe_sqrt
 from jaxsv.programs.elementwise import elementwise
 from jaxsv.programs.jit import program
 
@@ -40,6 +42,9 @@ _DOMAINS = {
     "strike": NON_NEGATIVE,
     "maturity": NON_NEGATIVE,
     "vol": NON_NEGATIVE,
+    "spot": POSITIVE,
+    "rate": Domain(),
+    "dividend": Domain(),
 }
 
 
@@ -138,6 +143,12 @@ def mills_bracket(d: jax.Array, deviation: Real, reflected: jax.Array) -> jax.Ar
         value = value * y_near + coefficient
     difference = deviation * near * far * (value + _MILLS_SCALE * far * slope)
     return jnp.where(reflected, near * value + far * (value + (y_far - y_near) * slope), difference)
+
+
+def mills_ratio(z: jax.Array) -> jax.Array:
+    """M(z), for z of at least −_MILLS_REACH."""
+    near = inverse(_MILLS_SHIFT + z)
+    return near * horner(_mills_coefficients(z.dtype == jnp.float64), _MILLS_SCALE * near - 1)
 
 
 @functools.cache

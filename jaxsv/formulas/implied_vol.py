@@ -92,16 +92,16 @@ def implied_vol(
     the price is below the intrinsic value
     """
     quote = checked_quote(kind, price=price, forward=forward, strike=strike, maturity=maturity)
-    rounding = np.asarray(_ROUNDINGS * _epsilon(price, forward, strike))
+    rounding = rounding_of(price, forward, strike)
     vol = elementwise(functools.partial(_implied_vol, rounding), *quote)
     return (vol, nan_reasons(vol, *quote)) if explain else vol
 
 
-def _epsilon(*numbers: Real) -> float:
-    """That of the coarsest precision: JAX's own, or one that a number arrived in."""
+def rounding_of(*numbers: Real) -> np.ndarray:
+    """That of an intrinsic value in the coarsest precision: JAX's own, or one of the numbers'."""
     types = [jnp.result_type(float), *(getattr(x, "dtype", None) for x in numbers)]
     floats = (x for x in types if isinstance(x, np.dtype) and x.kind == "f")
-    return max(float(np.finfo(x).eps) for x in floats)
+    return np.asarray(_ROUNDINGS * max(float(np.finfo(x).eps) for x in floats))
 
 
 @program(label="implied vols")

@@ -1,5 +1,6 @@
 """Why a price has no implied vol."""
 
+import enum
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,24 @@ _WORDS = (
     "the price is below the intrinsic value",
     "the price is at or above its upper bound: the forward of a call, the strike of a put",
     "the price has time value, but the maturity is zero",
+    "the spot, strike, maturity, rate or dividend is invalid",
+    "the price is below the value at a vol of zero, with exercise at the best time",
+    "the price is at or above its upper bound: the spot of a call or the strike of a put, or their "
+    "present value if that is more",
+    "the price is too near its upper bound for its vol to be found",
 )
+
+
+class Reason(enum.IntEnum):
+    """The numbers of those reasons that an American option can have."""
+
+    NAN_PRICE = 1
+    BELOW_INTRINSIC = 3
+    EXPIRED = 5
+    INVALID_AMERICAN = 6
+    BELOW_ZERO_VOL = 7
+    ABOVE_AMERICAN_BOUND = 8
+    OUT_OF_REACH = 9
 
 
 class NanReasons(Frozen):

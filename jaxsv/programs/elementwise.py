@@ -14,13 +14,18 @@ from jaxsv.programs.transfer import on_device
 _SHORT_TILE, _LONG_TILE = 2**10, 2**15
 
 
-def elementwise(function: Callable[..., jax.Array], *arrays: Real) -> jax.Array:
-    """`function(*arrays)` for arrays that broadcast, without a program for their shapes."""
+def elementwise(
+    function: Callable[..., jax.Array], *arrays: Real, tile: int | None = None
+) -> jax.Array:
+    """`function(*arrays)` for arrays that broadcast, without a program for their shapes.
+
+    A function that is costly for each element names a shorter `tile`.
+    """
     if is_traced(arrays) or not is_outermost():
         return function(*arrays)
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     size = math.prod(shape)
-    tile = _SHORT_TILE if size <= _LONG_TILE // 2 else _LONG_TILE
+    tile = tile or (_SHORT_TILE if size <= _LONG_TILE // 2 else _LONG_TILE)
     flat = [np.broadcast_to(array, shape).reshape(-1) for array in arrays]
 
     def filled(part: np.ndarray) -> np.ndarray:

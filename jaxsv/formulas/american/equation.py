@@ -1,0 +1,171 @@
+"""The integral equation of one exercise boundary B, and Newton's method for it.
+
+Smooth pasting says that at each time to expiry τ, with d = d₁(B(τ)/B(τ − s), s),
+
+    e^(−qτ) N(d₁(B(τ), τ)) + ∫ e^(−qs) [q N(d) − (r/B(τ − s) − q) φ(d)/(σ√s)] ds = 0.
+
+This is system A of Andersen, Lake and Offengenden (2016). Their iteration diverges where the
+drift is large beside the vol, and Newton's does not. A lower boundary has no first term, and
+N(−d) and +φ(d) in the integral. Neither boundary appears in the other's equation, since the spot
+cannot reach one from outside without stopping at the other (Andersen and Lake, 2021).
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.formulas.american.collocation import Resolution, node_quadratures, node_times
+from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
+from jaxsv.numerics.elementary import fast_log
+from jaxsv.numerics.quotients import inverse
+from jaxsv.transforms.fusion import computed_once
+
+_LAST_STEP = 1e-4
+_MOST_STEPS = 30
+_LARGEST_EXPONENT = 80.0
+_SERIES_BELOW = 1e-3
+
+
+class Equation(NamedTuple):
+    """One boundary of each put, with time in units of the span over which it is solved.
+
+    Attributes:
+        side: 1 for an upper boundary, which falls from its start, and −1 for a lower one.
+        log_start: The log of the boundary at expiry.
+        deviation: σ times the root of the span.
+        rate: r times the span.
+        dividend: q times the span.
+    """
+
+    side: jax.Array
+    log_start: jax.Array
+    deviation: jax.Array
+    rate: jax.Array
+    dividend: jax.Array
+
+    def drift(self) -> jax.Array:
+        """That of the log spot with the share as numeraire, in standard deviations."""
+        return (self.rate - self.dividend) * inverse(self.deviation) + self.deviation / 2
+
+    def rate_at_start(self) -> jax.Array:
+        """r/B at expiry, where B is 1 or r/q."""
+        return jnp.where(self.log_start < 0, self.dividend, self.rate)
+
+
+def first_guess(equation: Equation, nodes: int) -> jax.Array:
+    """The shape near expiry, bent so that it levels off at the perpetual boundary."""
+    side, log_start, deviation, rate, dividend = equation
+    root = np.sqrt(node_times(nodes))[:, None]
+    drift, start_rate = equation.drift(), equation.rate_at_start()
+    earned = (start_rate - dividend) / deviation * root + abs(start_rate) * root**2
+    tail = jnp.sqrt(2 * fast_log(1.2 + 0.3 / earned))
+    from_strike = tail + root * deviation / 2 + log_start / deviation / root
+    early = jnp.maximum(jnp.where(side > 0, from_strike, 0.0), 0.64)
+    # The perpetual boundary is power/(power + deviation), if that is a positive number.
+    power = drift - deviation + side * jnp.sqrt(jnp.maximum(drift**2 + 2 * dividend, 0.0))
+    final = side * (log_start + fast_log(1 + deviation / power)) / deviation
+    final = jnp.where((side * power > 1e-12 * deviation) & (final > 0), final, jnp.inf)
+    reach = early * root / final
+    return early / jnp.sqrt(1 + reach * (0.5 + reach))
+
+
+def _expm1(x: jax.Array) -> jax.Array:
+    """Quicker than XLA's, and good to 1e-10 of itself."""
+    series = x * (1 + x * (1 / 2 + x * (1 / 6)))
+    return jnp.where(abs(x) < _SERIES_BELOW, series, jnp.exp(jnp.minimum(x, _LARGEST_EXPONENT)) - 1)
+
+
+def linearised(
+    shape: jax.Array, equation: Equation, resolution: Resolution
+) -> tuple[jax.Array, jax.Array]:
+    """The miss at each node, and its Jacobian in the shape.
+
+    The miss is the log of the equation's positive terms over its negative ones, which stays nearly
+    linear far out in the Gaussian's tail.
+    """
+    side, log_start, deviation, _, dividend = equation
+    rule, times = node_quadratures(resolution), node_times(resolution.nodes)[:, None]
+    root_lags, root_times = np.sqrt(rule.lags), np.sqrt(times)
+    drift, start_rate, scale = equation.drift(), equation.rate_at_start(), inverse(deviation)
+
+    depth = jnp.einsum("ikj,jb->ikb", rule.depths, shape, precision="highest")
+    d = (depth - (root_times * shape)[:, None]) * (1 / root_lags) + side * drift * root_lags
+    weights = rule.weights * jnp.exp(-dividend * rule.lags)
+    density = computed_once(weights / root_lags * normal_pdf(d))
+    rise = computed_once(start_rate * _expm1(side * deviation * depth))
+    earned = (start_rate - dividend + rise) * scale
+    chance = jnp.sum(weights * normal_cdf(d), 1)
+
+    last = (log_start * scale + drift * times) * (1 / root_times) - shape
+    european = jnp.where(side > 0, jnp.exp(-dividend * times), 0.0)
+    gain, loss = (jnp.where(x > 0, x, 0.0) for x in (side * dividend, -side * dividend))
+    tiny = jnp.finfo(shape.dtype).tiny ** 0.25
+    positive = jnp.maximum(european * normal_cdf(last) + gain * chance, tiny)
+    negative = jnp.maximum(jnp.sum(earned * density, 1) + loss * chance, tiny)
+    over_positive, over_negative = inverse(positive), inverse(negative)
+
+    by_chance = (gain * over_positive - loss * over_negative)[:, None]
+    by_gap = density * (by_chance + over_negative[:, None] * earned * d * (1 / root_lags))
+    by_depth = by_gap - over_negative[:, None] * density * side * (start_rate + rise)
+    own = root_times * jnp.sum(by_gap, 1) + european * normal_pdf(last) * over_positive
+    jacobian = jnp.einsum("ikj,ikb->ijb", rule.depths, by_depth, precision="highest")
+    diagonal = np.eye(resolution.nodes)[..., None] * own[:, None]
+    return fast_log(positive * over_negative), jacobian - diagonal
+
+
+def _solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
+    """Gauss-Jordan elimination, with a last axis for the systems.
+
+    A node depends mostly on itself and on earlier ones, so no pivoting is needed.
+    """
+    size = len(matrix)
+
+    def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
+        row, column = (lax.dynamic_index_in_dim(rows, index, axis) for axis in (0, 1))
+        row = row * inverse(lax.dynamic_index_in_dim(row, index, 1))
+        is_pivot = jnp.arange(size, dtype=index.dtype)[:, None, None] == index
+        return jnp.where(is_pivot, row, rows - column * row), None
+
+    rows = jnp.concatenate([matrix, columns], 1)
+    return lax.scan(eliminate, rows, np.arange(size, dtype=np.uint32))[0][:, size:]
+
+
+def solve(shape: jax.Array, equation: Equation, resolution: Resolution) -> jax.Array:
+    """The shape that solves the equation, by Newton's method from this one."""
+    root_times = np.sqrt(node_times(resolution.nodes))[:, None]
+
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, shape, last = state
+        miss, jacobian = linearised(shape, equation, resolution)
+        step = _solve_linear(jacobian, miss[:, None])[:, 0]
+        moved = jnp.clip(shape - step, shape / 2, shape + 1)
+        # A solved option stays still, so that its price does not depend on its neighbours.
+        is_open = last > _LAST_STEP
+        size = jnp.where(is_open, jnp.max(abs(step) * root_times, 0), last)
+        return count + 1, jnp.where(is_open, moved, shape), size
+
+    def is_moving(state: tuple[Any, ...]) -> jax.Array:
+        return (state[0] < _MOST_STEPS) & jnp.any(state[2] > _LAST_STEP)
+
+    count, shape, step = lax.while_loop(is_moving, improve, (0, shape, jnp.ones_like(shape[0])))
+    if DEBUG: return shape, count, step
+    return jnp.where(step <= _LAST_STEP, shape, jnp.nan)
+DEBUG=False
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def as_solution(shape: jax.Array, equation: Equation, resolution: Resolution) -> jax.Array:
+    """A shape that solves the equation, with the implicit function's derivatives of any order."""
+    return shape
+
+
+@as_solution.defjvp
+def _solution_jvp(resolution: Resolution, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    shape, equation = as_solution(*primals, resolution), primals[1]
+    at_shape = functools.partial(linearised, shape, resolution=resolution)
+    _, change, jacobian = jax.jvp(at_shape, (equation,), (tangents[1],), has_aux=True)
+    identity = jnp.broadcast_to(np.eye(resolution.nodes)[..., None], jacobian.shape)
+    return shape, -jnp.sum(_solve_linear(jacobian, identity) * change, 1)

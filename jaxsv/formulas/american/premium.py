@@ -1,0 +1,120 @@
+"""What the right to exercise early adds to a put: ∫ e^(−rs) E[(r − qS) 1{S is exercised}] ds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsv.formulas.american.boundaries import (
+    SIDES,
+    Boundaries,
+    equations,
+    exists,
+    gap_today,
+    settling_time,
+)
+from jaxsv.formulas.american.collocation import Resolution, price_quadrature
+from jaxsv.formulas.american.equation import as_solution
+from jaxsv.formulas.american.put import Put
+from jaxsv.formulas.black import mills_ratio
+from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
+from jaxsv.numerics.quotients import inverse, root
+
+# The two legs of exercise, on a first axis: the strike received, and the share given up.
+_IS_SHARE = np.array([False, True])[:, None, None]
+
+
+class Premium(NamedTuple):
+    """The premium, and where the spot stands.
+
+    Attributes:
+        value: The premium over the European put, if the spot is outside the exercise region.
+        inside: How far the spot is inside that region today, in standard deviations. It is
+            negative outside.
+    """
+
+    value: jax.Array
+    inside: jax.Array
+
+
+def premium(put: Put, found: Boundaries, resolution: Resolution) -> Premium:
+    have_met, settling = found.meeting < 1, settling_time(put, resolution)
+    span = jnp.where(have_met, found.meeting, settling)
+    both = equations(put, span)
+    shapes = jax.vmap(lambda *one: as_solution(*one, resolution))(found.shapes, both)
+
+    rule, scale = price_quadrature(resolution), inverse(put.deviation)
+    start, reach = (put.log_spot - both.log_start) * scale, SIDES * root(span)
+    depths = jnp.einsum("kj,sjb->skb", rule.depths, shapes, precision="highest")
+    distances, today = start[:, None] + reach[:, None] * depths, start + reach * shapes[:, -1]
+    below = _earned_below(put, distances, today, span, have_met, resolution)
+    value = jnp.sum(jnp.where(exists(put), SIDES * below, 0.0), 0)
+
+    # The region's tip, beyond the span. It is all but empty, yet it has second derivatives.
+    gap, closing = gap_today(shapes, both)
+    area = span * gap * gap * inverse(jnp.where(have_met, closing, 1.0))
+    wait = jnp.where(have_met, 1 - span, 1.0)
+    spread = inverse(root(wait))
+    density = normal_pdf((today[0] + put.drift() * wait) * spread) * spread * scale
+    level = jnp.exp(-both.deviation[0] * shapes[0, -1])
+    tip = area * density * jnp.exp(-put.rate * wait) * (put.rate - put.dividend * level)
+
+    inside = jnp.minimum(-today[0], jnp.where(put.has_two_boundaries(), today[1], jnp.inf))
+    inside = jnp.where(put.may_be_exercised() & ~have_met, inside, -1.0)
+    return Premium(value + jnp.where(have_met, tip, 0.0), inside)
+
+
+def _earned_below(
+    put: Put,
+    distances: jax.Array,
+    today: jax.Array,
+    span: jax.Array,
+    have_met: jax.Array,
+    resolution: Resolution,
+) -> jax.Array:
+    """For each side, what exercise below that boundary earns, given the spot's distances above it.
+
+    A boundary that stays at today's level has a formula, so only the difference from that is
+    integrated. The formula covers the time after the boundary has settled, and it holds the sharp
+    start of the integrand, from which gamma comes when the spot is beside the boundary.
+    """
+    rule = price_quadrature(resolution)
+    rate = jnp.where(_IS_SHARE, put.dividend, put.rate)
+    drift = put.drift() + _IS_SHARE * put.deviation
+    # Before the boundary settles any discount will do, and the true one may have no real formula.
+    has_settled = (span < 1) & ~have_met
+    flat_rate = jnp.where(has_settled, rate, 1.0)
+    flat = jnp.where(has_settled, 1.0, rate) * _flat_integral(today, drift, flat_rate)
+
+    waits = 1 - span + span * rule.lags
+    spread, moved = inverse(root(waits)), drift[..., None, :] * waits
+
+    def chance(distance: jax.Array, rate: jax.Array) -> jax.Array:
+        return jnp.exp(-rate[..., None, :] * waits) * normal_cdf(-(distance + moved) * spread)
+
+    control = jnp.where(have_met, 0.0, chance(today[:, None], flat_rate))
+    rest = rate * span * jnp.sum(rule.weights * (chance(distances, rate) - control), -2)
+    strike, share = rest + jnp.where(have_met, 0.0, flat)
+    return strike - jnp.exp(put.log_spot) * share
+
+
+def _flat_integral(distance: jax.Array, drift: jax.Array, rate: jax.Array) -> jax.Array:
+    """∫ r e^(−rs) N(−(distance + drift s)/√s) ds over [0, 1], where drift² + 2r is positive."""
+    sign = jnp.where(distance >= 0, 1.0, -1.0)
+    distance, drift = sign * distance, sign * drift
+    speed = root(drift * drift + 2 * rate)
+    # Their product is 2r, which gives the smaller without cancellation.
+    larger = speed + jnp.where(drift > 0, drift, -drift)
+    smaller = 2 * rate * inverse(larger)
+    along, against = jnp.where(drift > 0, larger, smaller), jnp.where(drift > 0, smaller, larger)
+
+    # Each of three terms is an exponential times N(−z). They share one Gaussian factor.
+    z = jnp.stack([distance + drift, distance + speed, distance - speed])
+    flip = jnp.where(z < 0, -1.0, 1.0)
+    discount = jnp.exp(-rate)
+    tails = discount * normal_pdf(z[0]) * flip * mills_ratio(flip * z)
+    arrived = jnp.where(z[2] < 0, jnp.exp(-jnp.where(z[2] < 0, distance, 0.0) * along), 0.0)
+    passage = (along * tails[1] + against * (tails[2] + arrived)) * inverse(2 * speed)
+    value = passage - tails[0] - jnp.where(z[0] < 0, discount, 0.0)
+    return jnp.where(sign > 0, value, 1 - discount - value)
