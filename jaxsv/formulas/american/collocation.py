@@ -6,8 +6,10 @@ is held as a polynomial in a root of t, by its values at the nodes.
 """
 
 import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
@@ -18,7 +20,9 @@ _ROOT = 4
 _SKIPPED = 2
 
 
-class Resolution(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Resolution:
     """How finely the boundary and the price are computed.
 
     Attributes:
@@ -26,16 +30,18 @@ class Resolution(NamedTuple):
         points: The points of the integral in each of those equations.
         price_points: The points of the integral for the price.
         settling: After so many of its time constants, the boundary is taken to be flat.
+        sides: 2 allows for a lower boundary. 1 makes a smaller program, for puts that have none.
     """
 
     nodes: int
     points: int
     price_points: int
     settling: float
+    sides: int = 2
 
 
 # The least that keeps ordinary options within 2e-7 of the strike.
-STANDARD = Resolution(nodes=10, points=10, price_points=28, settling=11.0)
+STANDARD = Resolution(nodes=9, points=8, price_points=24, settling=11.0)
 
 
 class Quadrature(NamedTuple):

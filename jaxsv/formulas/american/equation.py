@@ -19,10 +19,10 @@ import numpy as np
 from jax import lax
 
 from jaxsv.formulas.american.collocation import Resolution, node_quadratures, node_times
-from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
+from jaxsv.formulas.black import cdf_from_pdf
+from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse
-from jaxsv.transforms.fusion import computed_once
 
 _LAST_STEP = 1e-4
 _MOST_STEPS = 30
@@ -79,6 +79,12 @@ def _expm1(x: jax.Array) -> jax.Array:
     return jnp.where(abs(x) < _SERIES_BELOW, series, jnp.exp(jnp.minimum(x, _LARGEST_EXPONENT)) - 1)
 
 
+def _total(terms: jax.Array) -> jax.Array:
+    """The sum over the points. As a product with ones it is several times as quick on a CPU."""
+    ones = np.ones((len(terms), 1, terms.shape[1]))
+    return jnp.matmul(ones, terms, precision="highest")[:, 0]
+
+
 def linearised(
     shape: jax.Array, equation: Equation, resolution: Resolution
 ) -> tuple[jax.Array, jax.Array]:
@@ -95,23 +101,24 @@ def linearised(
     depth = jnp.einsum("ikj,jb->ikb", rule.depths, shape, precision="highest")
     d = (depth - (root_times * shape)[:, None]) * (1 / root_lags) + side * drift * root_lags
     weights = rule.weights * jnp.exp(-dividend * rule.lags)
-    density = computed_once(weights / root_lags * normal_pdf(d))
-    rise = computed_once(start_rate * _expm1(side * deviation * depth))
+    pdf = normal_pdf(d)
+    density = weights * (1 / root_lags) * pdf
+    rise = start_rate * _expm1(side * deviation * depth)
     earned = (start_rate - dividend + rise) * scale
-    chance = jnp.sum(weights * normal_cdf(d), 1)
+    chance = _total(weights * cdf_from_pdf(d, pdf))
 
     last = (log_start * scale + drift * times) * (1 / root_times) - shape
     european = jnp.where(side > 0, jnp.exp(-dividend * times), 0.0)
     gain, loss = (jnp.where(x > 0, x, 0.0) for x in (side * dividend, -side * dividend))
     tiny = jnp.finfo(shape.dtype).tiny ** 0.25
-    positive = jnp.maximum(european * normal_cdf(last) + gain * chance, tiny)
-    negative = jnp.maximum(jnp.sum(earned * density, 1) + loss * chance, tiny)
+    positive = jnp.maximum(european * cdf_from_pdf(last, normal_pdf(last)) + gain * chance, tiny)
+    negative = jnp.maximum(_total(earned * density) + loss * chance, tiny)
     over_positive, over_negative = inverse(positive), inverse(negative)
 
     by_chance = (gain * over_positive - loss * over_negative)[:, None]
     by_gap = density * (by_chance + over_negative[:, None] * earned * d * (1 / root_lags))
     by_depth = by_gap - over_negative[:, None] * density * side * (start_rate + rise)
-    own = root_times * jnp.sum(by_gap, 1) + european * normal_pdf(last) * over_positive
+    own = root_times * _total(by_gap) + european * normal_pdf(last) * over_positive
     jacobian = jnp.einsum("ikj,ikb->ijb", rule.depths, by_depth, precision="highest")
     diagonal = np.eye(resolution.nodes)[..., None] * own[:, None]
     return fast_log(positive * over_negative), jacobian - diagonal
@@ -134,8 +141,10 @@ def _solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
     return lax.scan(eliminate, rows, np.arange(size, dtype=np.uint32))[0][:, size:]
 
 
-def solve(shape: jax.Array, equation: Equation, resolution: Resolution) -> jax.Array:
-    """The shape that solves the equation, by Newton's method from this one."""
+def solve(
+    shape: jax.Array, equation: Equation, is_wanted: jax.Array, resolution: Resolution
+) -> jax.Array:
+    """The shape that solves the equation, by Newton's method from this one, where wanted."""
     root_times = np.sqrt(node_times(resolution.nodes))[:, None]
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -151,13 +160,14 @@ def solve(shape: jax.Array, equation: Equation, resolution: Resolution) -> jax.A
     def is_moving(state: tuple[Any, ...]) -> jax.Array:
         return (state[0] < _MOST_STEPS) & jnp.any(state[2] > _LAST_STEP)
 
-    count, shape, step = lax.while_loop(is_moving, improve, (0, shape, jnp.ones_like(shape[0])))
-    if DEBUG: return shape, count, step
+    _, shape, step = lax.while_loop(is_moving, improve, (0, shape, is_wanted.astype(shape.dtype)))
     return jnp.where(step <= _LAST_STEP, shape, jnp.nan)
-DEBUG=False
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def as_solution(shape: jax.Array, equation: Equation, resolution: Resolution) -> jax.Array:
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def as_solution(
+    shape: jax.Array, equation: Equation, is_solved: jax.Array, resolution: Resolution
+) -> jax.Array:
     """A shape that solves the equation, with the implicit function's derivatives of any order."""
     return shape
 
@@ -168,4 +178,5 @@ def _solution_jvp(resolution: Resolution, primals: Any, tangents: Any) -> tuple[
     at_shape = functools.partial(linearised, shape, resolution=resolution)
     _, change, jacobian = jax.jvp(at_shape, (equation,), (tangents[1],), has_aux=True)
     identity = jnp.broadcast_to(np.eye(resolution.nodes)[..., None], jacobian.shape)
-    return shape, -jnp.sum(_solve_linear(jacobian, identity) * change, 1)
+    inverted = _solve_linear(jnp.where(primals[2], jacobian, identity), identity)
+    return shape, -jnp.sum(jnp.where(primals[2], inverted, 0.0) * change, 1)

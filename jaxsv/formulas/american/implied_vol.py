@@ -9,16 +9,16 @@ import numpy as np
 
 from jaxsv.arrays import Real, namespace
 from jaxsv.formulas.american.boundaries import find_boundaries
-from jaxsv.formulas.american.collocation import STANDARD
+from jaxsv.formulas.american.collocation import Resolution
+from jaxsv.formulas.american.dispatch import dispatch, in_tiles
 from jaxsv.formulas.american.price import checked_terms
-from jaxsv.formulas.american.value import TILE, Terms, in_tiles, value_given
+from jaxsv.formulas.american.value import Terms, value_given
 from jaxsv.formulas.american.vol_search import search_deviation
 from jaxsv.formulas.black import checked_quote
 from jaxsv.formulas.implied_vol import rounding_of
 from jaxsv.formulas.nan_reasons import NanReasons, Reason
 from jaxsv.numerics.quotients import inverse
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
-from jaxsv.programs.elementwise import elementwise
 from jaxsv.programs.jit import program
 from jaxsv.programs.transfer import on_device
 
@@ -87,26 +87,33 @@ def american_implied_vol(
         kind, price=price, spot=spot, strike=strike, maturity=maturity, rate=rate, dividend=dividend
     )
     rounding = rounding_of(price, spot, strike)
-    answer = elementwise(functools.partial(_vol_or_reason, rounding), *quote, tile=TILE)
+    answer = dispatch(functools.partial(_vol_or_reason, rounding), quote, _difficulty)
     xp = namespace(answer)
     answer = xp.asarray(answer)
     vol = on_device(xp.where(answer < 0, np.nan, answer))
     return (vol, NanReasons(xp.where(answer < 0, -answer, 0).astype(int))) if explain else vol
 
 
-@program(label="American implied vols")
-def _vol_or_reason(rounding: Real, price: Real, *option: Real) -> jax.Array:
+def _difficulty(price: Real, spot: Real, strike: Real, *others: Real) -> np.ndarray:
+    """A search is long where carry favours exercise, and the price is mostly exercise value."""
+    _, rate, dividend, sign = others
+    with np.errstate(all="ignore"):
+        return np.clip(sign * (spot - strike) / price, -1, 1) + 2 * (sign * (dividend - rate) > 0)
+
+
+@program(quick=True, label="American implied vols")
+def _vol_or_reason(rounding: Real, resolution: Resolution, price: Real, *option: Real) -> jax.Array:
     """The vol, or minus the number of the reason that there is none."""
     terms, validity = checked_terms(*option)
 
     def of_tile(price: jax.Array, *numbers: jax.Array) -> jax.Array:
-        return _of_put(rounding, price, Terms(*numbers))
+        return _of_put(rounding, price, Terms(*numbers), resolution)
 
     answer = jnp.where(validity == 1, in_tiles(of_tile, price, *terms), -Reason.INVALID_AMERICAN)
     return jnp.where(jnp.isnan(price), -Reason.NAN_PRICE, answer)
 
 
-def _of_put(rounding: Real, price: jax.Array, terms: Terms) -> jax.Array:
+def _of_put(rounding: Real, price: jax.Array, terms: Terms, resolution: Resolution) -> jax.Array:
     floor = terms.certain_value()
     share, cash = terms.present_values(terms.maturity)
     ceiling = jnp.maximum(terms.strike, cash)
@@ -115,7 +122,7 @@ def _of_put(rounding: Real, price: jax.Array, terms: Terms) -> jax.Array:
     slack = rounding * jnp.maximum(ceiling, jnp.where(floor > 0, share, terms.spot))
     is_floor = ~is_exact & (abs(price - floor) <= slack)
     is_wanted = ~is_floor & (price > floor) & (price < ceiling) & (terms.maturity > 0)
-    deviation = _deviation(price, terms, is_wanted)
+    deviation = _deviation(price, terms, is_wanted, resolution)
     is_solved = deviation > 0
     vol = safe_divide(jnp.where(is_solved, deviation, 0.0), safe_sqrt(terms.maturity))
     reasons = [
@@ -130,20 +137,20 @@ def _of_put(rounding: Real, price: jax.Array, terms: Terms) -> jax.Array:
     return jnp.where(is_solved | is_floor, vol, -reason)
 
 
-@jax.custom_jvp
-def _deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, resolution: Resolution) -> jax.Array:
     """σ√T, or zero where it is not wanted or not found."""
-    deviation = search_deviation(price, terms, is_wanted)
+    deviation = search_deviation(price, terms, is_wanted, resolution)
     return jnp.where(is_wanted & (deviation > 0), deviation, 0.0)
 
 
 @_deviation.defjvp
-def _deviation_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    deviation, terms = _deviation(*primals), primals[1]
-    found = find_boundaries(terms.put(deviation), STANDARD)
+def _deviation_jvp(resolution: Resolution, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    deviation, terms = _deviation(*primals, resolution), primals[1]
+    found = find_boundaries(terms.put(deviation), resolution)
 
     def total(terms: Terms, deviation: jax.Array) -> jax.Array:
-        return jnp.sum(value_given(terms, deviation, found, STANDARD)[0])
+        return jnp.sum(value_given(terms, deviation, found, resolution)[0])
 
     by_terms, vega = jax.grad(total, (0, 1))(terms, deviation)
     explained = sum(slope * change for slope, change in zip(by_terms, tangents[1], strict=True))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import Real
 from jaxsv.formulas.american.boundaries import (
-    SIDES,
     Boundaries,
     equations,
     exists,
@@ -15,10 +15,10 @@ from jaxsv.formulas.american.boundaries import (
     settling_time,
 )
 from jaxsv.formulas.american.collocation import Resolution, price_quadrature
-from jaxsv.formulas.american.equation import as_solution
+from jaxsv.formulas.american.equation import Equation, as_solution
 from jaxsv.formulas.american.put import Put
-from jaxsv.formulas.black import mills_ratio
-from jaxsv.formulas.lognormal import normal_cdf, normal_pdf
+from jaxsv.formulas.black import cdf_from_pdf, mills_ratio
+from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.quotients import inverse, root
 
 # The two legs of exercise, on a first axis: the strike received, and the share given up.
@@ -39,30 +39,37 @@ class Premium(NamedTuple):
 
 
 def premium(put: Put, found: Boundaries, resolution: Resolution) -> Premium:
-    have_met, settling = found.meeting < 1, settling_time(put, resolution)
-    span = jnp.where(have_met, found.meeting, settling)
-    both = equations(put, span)
-    shapes = jax.vmap(lambda *one: as_solution(*one, resolution))(found.shapes, both)
+    have_met = found.meeting < 1 if resolution.sides == 2 else np.False_
+    span = jnp.where(have_met, found.meeting, settling_time(put, resolution))
+    both, is_there = equations(put, span, resolution.sides), exists(put, resolution.sides)
+    shapes = jax.vmap(lambda *one: as_solution(*one, resolution))(found.shapes, both, is_there)
 
-    rule, scale = price_quadrature(resolution), inverse(put.deviation)
-    start, reach = (put.log_spot - both.log_start) * scale, SIDES * root(span)
-    depths = jnp.einsum("kj,sjb->skb", rule.depths, shapes, precision="highest")
+    start, reach = (put.log_spot - both.log_start) * inverse(put.deviation), both.side * root(span)
+    depths = jnp.matmul(price_quadrature(resolution).depths, shapes, precision="highest")
     distances, today = start[:, None] + reach[:, None] * depths, start + reach * shapes[:, -1]
     below = _earned_below(put, distances, today, span, have_met, resolution)
-    value = jnp.sum(jnp.where(exists(put), SIDES * below, 0.0), 0)
+    below = jnp.where(is_there, below, 0.0)
+    if resolution.sides == 1:
+        return Premium(below[0], jnp.where(is_there[0], -today[0], -1.0))
+    tip = _earned_in_tip(put, shapes, both, today[0], span, have_met)
+    inside = jnp.where(is_there[1] & (today[1] < -today[0]), today[1], -today[0])
+    return Premium(below[0] - below[1] + tip, jnp.where(is_there[0] & ~have_met, inside, -1.0))
 
-    # The region's tip, beyond the span. It is all but empty, yet it has second derivatives.
+
+def _earned_in_tip(
+    put: Put, shapes: jax.Array, both: Equation, distance: jax.Array, span: jax.Array, have_met: Real
+) -> jax.Array:
+    """What exercise earns in the triangle between the span's end and the boundaries' true meeting.
+
+    That is all but empty, but it grows when a parameter moves, and so has second derivatives.
+    """
     gap, closing = gap_today(shapes, both)
     area = span * gap * gap * inverse(jnp.where(have_met, closing, 1.0))
     wait = jnp.where(have_met, 1 - span, 1.0)
     spread = inverse(root(wait))
-    density = normal_pdf((today[0] + put.drift() * wait) * spread) * spread * scale
-    level = jnp.exp(-both.deviation[0] * shapes[0, -1])
-    tip = area * density * jnp.exp(-put.rate * wait) * (put.rate - put.dividend * level)
-
-    inside = jnp.minimum(-today[0], jnp.where(put.has_two_boundaries(), today[1], jnp.inf))
-    inside = jnp.where(put.may_be_exercised() & ~have_met, inside, -1.0)
-    return Premium(value + jnp.where(have_met, tip, 0.0), inside)
+    density = normal_pdf((distance + put.drift() * wait) * spread) * spread * inverse(put.deviation)
+    earned = put.rate - put.dividend * jnp.exp(-both.deviation[0] * shapes[0, -1])
+    return jnp.where(have_met, area * density * jnp.exp(-put.rate * wait) * earned, 0.0)
 
 
 def _earned_below(
@@ -70,7 +77,7 @@ def _earned_below(
     distances: jax.Array,
     today: jax.Array,
     span: jax.Array,
-    have_met: jax.Array,
+    have_met: Real,
     resolution: Resolution,
 ) -> jax.Array:
     """For each side, what exercise below that boundary earns, given the spot's distances above it.
@@ -91,7 +98,8 @@ def _earned_below(
     spread, moved = inverse(root(waits)), drift[..., None, :] * waits
 
     def chance(distance: jax.Array, rate: jax.Array) -> jax.Array:
-        return jnp.exp(-rate[..., None, :] * waits) * normal_cdf(-(distance + moved) * spread)
+        d = -(distance + moved) * spread
+        return jnp.exp(-rate[..., None, :] * waits) * cdf_from_pdf(d, normal_pdf(d))
 
     control = jnp.where(have_met, 0.0, chance(today[:, None], flat_rate))
     rest = rate * span * jnp.sum(rule.weights * (chance(distances, rate) - control), -2)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.arrays import Real
-from jaxsv.formulas.american.collocation import STANDARD
-from jaxsv.formulas.american.value import TILE, Terms, american_value
+from jaxsv.formulas.american.collocation import Resolution
+from jaxsv.formulas.american.dispatch import dispatch
+from jaxsv.formulas.american.value import Terms, american_value
 from jaxsv.formulas.black import checked_quote, nan_unless_valid
-from jaxsv.programs.elementwise import elementwise
 from jaxsv.programs.jit import program
 
 
@@ -41,14 +41,14 @@ def american_price(
     quote = checked_quote(
         kind, vol=vol, spot=spot, strike=strike, maturity=maturity, rate=rate, dividend=dividend
     )
-    return elementwise(_american_price, *quote, tile=TILE)
+    return dispatch(_american_price, quote)
 
 
-@program(label="American prices")
-def _american_price(vol: Real, *option: Real) -> jax.Array:
+@program(quick=True, label="American prices")
+def _american_price(resolution: Resolution, vol: Real, *option: Real) -> jax.Array:
     terms, validity = checked_terms(*option)
     validity *= nan_unless_valid(vol=vol)
-    return american_value(terms, jnp.where(validity == 1, vol, 0.0), STANDARD) * validity
+    return american_value(terms, jnp.where(validity == 1, vol, 0.0), resolution) * validity
 
 
 def checked_terms(

@@ -1,6 +1,5 @@
 """An American option's value: its European twin's and the premium, or else what exercise pays."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax import lax
 from jaxsv.arrays import Real
 from jaxsv.formulas.american.boundaries import Boundaries, find_boundaries
 from jaxsv.formulas.american.collocation import Resolution
+from jaxsv.formulas.american.dispatch import in_tiles
 from jaxsv.formulas.american.premium import premium
 from jaxsv.formulas.american.put import Put
 from jaxsv.formulas.black import black_price
@@ -17,8 +17,6 @@ from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse, quotient
 from jaxsv.numerics.safe import safe_sqrt
 
-# So many options iterate together. Their arrays then stay in a core's cache.
-TILE = 64
 # A smaller σ√T counts as none. It moves a price by under half as much of the strike.
 _LEAST_DEVIATION = {"float64": 1e-9, "float32": 1e-5}
 
@@ -107,14 +105,3 @@ def american_value(terms: Terms, vol: Real, resolution: Resolution) -> jax.Array
         return value_given(terms, deviation, found, resolution)[0]
 
     return in_tiles(of_tile, vol, *terms)
-
-
-def in_tiles(function: Callable[..., jax.Array], *arrays: Real) -> jax.Array:
-    """An elementwise function of short vectors, on arrays that broadcast."""
-    shape = jnp.broadcast_shapes(*map(jnp.shape, arrays))
-    flat = [jnp.broadcast_to(x, shape).astype(float).ravel() for x in arrays]
-    size = flat[0].size
-    if size <= TILE:
-        return function(*flat).reshape(shape)
-    tiles = [jnp.pad(x, (0, -size % TILE), "edge").reshape(-1, TILE) for x in flat]
-    return lax.map(lambda tile: function(*tile), tiles).ravel()[:size].reshape(shape)
