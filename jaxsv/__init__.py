@@ -19,6 +19,7 @@ from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io import load, read_surface, save
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fixed_point import FixedPoint
 from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
@@ -60,6 +61,7 @@ __all__ = [
     "Estimate",
     "European",
     "Fit",
+    "FixedPoint",
     "Fourier",
     "GeometricControl",
     "Greeks",

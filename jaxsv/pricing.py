@@ -13,6 +13,7 @@ from jaxsv.estimate import Estimate
 from jaxsv.market import Market
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.closed_form import ClosedForm
+from jaxsv.methods.fixed_point import FixedPoint
 from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
@@ -25,7 +26,7 @@ from jaxsv.programs.transfer import on_device
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
 
-_WITHOUT_SPOT_PATHS = (ClosedForm(), Fourier(), Mixed())
+_WITHOUT_SPOT_PATHS = (ClosedForm(), FixedPoint(), Fourier(), Mixed())
 
 # An estimate, or a pytree of them.
 Result = TypeVar("Result")
@@ -97,8 +98,8 @@ def price(
         model: The model, with scalar parameters. Use `jax.vmap` for several.
         contract: The contract. Its fields and the spot broadcast to the shape of the result.
         market: The spot and rates.
-        method: How to price. By default the first that applies of `ClosedForm`, `Fourier`,
-            `Mixed` and `MonteCarlo`, the last with a control variate where one pays.
+        method: How to price. By default the first that applies of `ClosedForm`, `FixedPoint`,
+            `Fourier`, `Mixed` and `MonteCarlo`, the last with a control variate where one pays.
         key: The JAX key of a simulation. By default `jax.random.key(0)`.
 
     >>> model = sv.Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)

@@ -146,10 +146,10 @@ def mills_bracket(d: jax.Array, deviation: Real, reflected: jax.Array) -> jax.Ar
 
 
 def mills_ratio(z: jax.Array) -> jax.Array:
-    """M(z) to about 1e-10 of itself, for z of at least −_MILLS_REACH."""
+    """M(z) to about 1e-9 of itself, for z of at least −_MILLS_REACH."""
     near = inverse(_MILLS_SHIFT + z)
     # Estrin's scheme, since each step of Horner's would wait for the one before.
-    terms, power = _mills_coefficients(13)[::-1], _MILLS_SCALE * near - 1
+    terms, power = _mills_coefficients(15)[::-1], _MILLS_SCALE * near - 1
     while len(terms) > 1:
         pairs = [low + high * power for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, power = pairs + terms[2 * len(pairs) :], power * power

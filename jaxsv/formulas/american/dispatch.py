@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real, concrete, is_traced
-from jaxsv.formulas.american.collocation import STANDARD, Resolution
+from jaxsv.formulas.american.grid import STANDARD, Grid
 from jaxsv.programs.elementwise import elementwise
 from jaxsv.programs.jit import is_outermost
 from jaxsv.programs.transfer import on_device
@@ -23,11 +23,21 @@ def _has_two_sides(rate: Real, dividend: Real, sign: Real) -> Real:
     return (np.maximum(rate, dividend) < 0) & (sign * (dividend - rate) > 0)
 
 
-def fitted(resolution: Resolution, rate: Real, dividend: Real) -> Resolution:
-    """With one side, if the rates are known to give no option a second boundary."""
-    known = (concrete(rate), concrete(dividend))
-    has_one = any(x is not None and not (x < 0).any() for x in known)
-    return replace(resolution, sides=1 if has_one else 2)
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Sides:
+    """The most boundaries that a program allows for."""
+
+    count: int
+
+    @classmethod
+    def needed(cls, rate: Real, dividend: Real) -> "Sides":
+        """A second boundary takes two negative rates, which traced ones may be."""
+        known = (concrete(rate), concrete(dividend))
+        return cls(1 if any(x is not None and not (x < 0).any() for x in known) else 2)
+
+    def grid(self) -> Grid:
+        return Grid.of(STANDARD, self.count)
 
 
 def dispatch(
@@ -35,20 +45,20 @@ def dispatch(
     quote: tuple[Real, ...],
     difficulty: Callable[..., np.ndarray] | None = None,
 ) -> jax.Array:
-    """`function(resolution, *quote)` for a quote that ends in the rate, the dividend and the sign.
+    """`function(sides, *quote)` for a quote that ends in the rate, the dividend and the sign.
 
     A tile iterates until its slowest option is done. So a direct call keeps those with two
     boundaries apart, and orders the options by their `difficulty`, a function of the quote.
     """
     if is_traced(quote) or not is_outermost():
-        return function(fitted(STANDARD, *quote[-3:-1]), *quote)
+        return function(Sides.needed(*quote[-3:-1]), *quote)
     arrays = np.broadcast_arrays(*quote)
     flat = [array.ravel() for array in arrays]
     result, sides = np.empty(flat[0].size), 1 + _has_two_sides(*flat[-3:])
     order = np.arange(result.size) if difficulty is None else np.argsort(difficulty(*flat))
     for count in np.unique(sides).tolist():
         chosen = order[sides[order] == count]
-        of_tile = functools.partial(function, replace(STANDARD, sides=count))
+        of_tile = functools.partial(function, Sides(count))
         result[chosen] = elementwise(of_tile, *(array[chosen] for array in flat), tile=TILE)
     return on_device(result.reshape(arrays[0].shape))
 

@@ -18,16 +18,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.formulas.american.collocation import Resolution, node_quadratures, node_times
+from jaxsv.formulas.american.grid import Grid
 from jaxsv.formulas.black import cdf_from_pdf
 from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse
 
+# After a step of Newton's this short, in standard deviations, the error is near its square.
 _LAST_STEP = 1e-4
+# Three steps are usual, and ten are rare. An equation that takes this many gives NaN.
 _MOST_STEPS = 30
+# Even float32 holds this exponential. A boundary so far down earns nothing.
 _LARGEST_EXPONENT = 80.0
+# Below this, three terms of e^x − 1 are good to 1e-10.
 _SERIES_BELOW = 1e-3
+# The shape just before expiry of a boundary that starts away from the strike.
+_PARABOLA = 0.64
 
 
 class Equation(NamedTuple):
@@ -56,15 +62,19 @@ class Equation(NamedTuple):
         return jnp.where(self.log_start < 0, self.dividend, self.rate)
 
 
-def first_guess(equation: Equation, nodes: int) -> jax.Array:
-    """The shape near expiry, bent so that it levels off at the perpetual boundary."""
-    side, log_start, deviation, rate, dividend = equation
-    root = np.sqrt(node_times(nodes))[:, None]
+def first_guess(equation: Equation, grid: Grid) -> jax.Array:
+    """The shape near expiry, bent so that it levels off at the perpetual boundary.
+
+    From the strike, the shape starts where the Gaussian's tail equals what exercise earns. The
+    constants only blend the limits roughly, which is all that Newton's method needs.
+    """
+    side, log_start, deviation, _, dividend = equation
+    root = grid.root_times
     drift, start_rate = equation.drift(), equation.rate_at_start()
     earned = (start_rate - dividend) / deviation * root + abs(start_rate) * root**2
     tail = jnp.sqrt(2 * fast_log(1.2 + 0.3 / earned))
     from_strike = tail + root * deviation / 2 + log_start / deviation / root
-    early = jnp.maximum(jnp.where(side > 0, from_strike, 0.0), 0.64)
+    early = jnp.maximum(jnp.where(side > 0, from_strike, 0.0), _PARABOLA)
     # The perpetual boundary is power/(power + deviation), if that is a positive number.
     power = drift - deviation + side * jnp.sqrt(jnp.maximum(drift**2 + 2 * dividend, 0.0))
     final = side * (log_start + fast_log(1 + deviation / power)) / deviation
@@ -85,24 +95,21 @@ def _total(terms: jax.Array) -> jax.Array:
     return jnp.matmul(ones, terms, precision="highest")[:, 0]
 
 
-def linearised(
-    shape: jax.Array, equation: Equation, resolution: Resolution
-) -> tuple[jax.Array, jax.Array]:
+def linearised(shape: jax.Array, equation: Equation, grid: Grid) -> tuple[jax.Array, jax.Array]:
     """The miss at each node, and its Jacobian in the shape.
 
     The miss is the log of the equation's positive terms over its negative ones, which stays nearly
     linear far out in the Gaussian's tail.
     """
     side, log_start, deviation, _, dividend = equation
-    rule, times = node_quadratures(resolution), node_times(resolution.nodes)[:, None]
-    root_lags, root_times = np.sqrt(rule.lags), np.sqrt(times)
+    rule, root_times, times = grid.to_nodes, grid.root_times, grid.root_times**2
     drift, start_rate, scale = equation.drift(), equation.rate_at_start(), inverse(deviation)
 
     depth = jnp.einsum("ikj,jb->ikb", rule.depths, shape, precision="highest")
-    d = (depth - (root_times * shape)[:, None]) * (1 / root_lags) + side * drift * root_lags
-    weights = rule.weights * jnp.exp(-dividend * rule.lags)
+    d = (depth - (root_times * shape)[:, None]) * rule.inverse_roots + side * drift * rule.root_lags
+    weights = rule.weights * jnp.exp(-dividend * rule.root_lags**2)
     pdf = normal_pdf(d)
-    density = weights * (1 / root_lags) * pdf
+    density = weights * rule.inverse_roots * pdf
     rise = start_rate * _expm1(side * deviation * depth)
     earned = (start_rate - dividend + rise) * scale
     chance = _total(weights * cdf_from_pdf(d, pdf))
@@ -116,11 +123,11 @@ def linearised(
     over_positive, over_negative = inverse(positive), inverse(negative)
 
     by_chance = (gain * over_positive - loss * over_negative)[:, None]
-    by_gap = density * (by_chance + over_negative[:, None] * earned * d * (1 / root_lags))
+    by_gap = density * (by_chance + over_negative[:, None] * earned * d * rule.inverse_roots)
     by_depth = by_gap - over_negative[:, None] * density * side * (start_rate + rise)
     own = root_times * _total(by_gap) + european * normal_pdf(last) * over_positive
     jacobian = jnp.einsum("ikj,ikb->ijb", rule.depths, by_depth, precision="highest")
-    diagonal = np.eye(resolution.nodes)[..., None] * own[:, None]
+    diagonal = np.eye(grid.nodes)[..., None] * own[:, None]
     return fast_log(positive * over_negative), jacobian - diagonal
 
 
@@ -141,20 +148,18 @@ def _solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
     return lax.scan(eliminate, rows, np.arange(size, dtype=np.uint32))[0][:, size:]
 
 
-def solve(
-    shape: jax.Array, equation: Equation, is_wanted: jax.Array, resolution: Resolution
-) -> jax.Array:
+def solve(shape: jax.Array, equation: Equation, is_wanted: jax.Array, grid: Grid) -> jax.Array:
     """The shape that solves the equation, by Newton's method from this one, where wanted."""
-    root_times = np.sqrt(node_times(resolution.nodes))[:, None]
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, shape, last = state
-        miss, jacobian = linearised(shape, equation, resolution)
+        miss, jacobian = linearised(shape, equation, grid)
         step = _solve_linear(jacobian, miss[:, None])[:, 0]
+        # A boundary that crossed its start would have no equation.
         moved = jnp.clip(shape - step, shape / 2, shape + 1)
         # A solved option stays still, so that its price does not depend on its neighbours.
         is_open = last > _LAST_STEP
-        size = jnp.where(is_open, jnp.max(abs(step) * root_times, 0), last)
+        size = jnp.where(is_open, jnp.max(abs(step) * grid.root_times, 0), last)
         return count + 1, jnp.where(is_open, moved, shape), size
 
     def is_moving(state: tuple[Any, ...]) -> jax.Array:
@@ -164,19 +169,19 @@ def solve(
     return jnp.where(step <= _LAST_STEP, shape, jnp.nan)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@jax.custom_jvp
 def as_solution(
-    shape: jax.Array, equation: Equation, is_solved: jax.Array, resolution: Resolution
+    shape: jax.Array, equation: Equation, is_solved: jax.Array, grid: Grid
 ) -> jax.Array:
     """A shape that solves the equation, with the implicit function's derivatives of any order."""
     return shape
 
 
 @as_solution.defjvp
-def _solution_jvp(resolution: Resolution, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    shape, equation = as_solution(*primals, resolution), primals[1]
-    at_shape = functools.partial(linearised, shape, resolution=resolution)
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    shape, (_, equation, is_solved, grid) = as_solution(*primals), primals
+    at_shape = functools.partial(linearised, shape, grid=grid)
     _, change, jacobian = jax.jvp(at_shape, (equation,), (tangents[1],), has_aux=True)
-    identity = jnp.broadcast_to(np.eye(resolution.nodes)[..., None], jacobian.shape)
-    inverted = _solve_linear(jnp.where(primals[2], jacobian, identity), identity)
-    return shape, -jnp.sum(jnp.where(primals[2], inverted, 0.0) * change, 1)
+    identity = jnp.broadcast_to(np.eye(grid.nodes)[..., None], jacobian.shape)
+    inverted = _solve_linear(jnp.where(is_solved, jacobian, identity), identity)
+    return shape, -jnp.sum(jnp.where(is_solved, inverted, 0.0) * change, 1)

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxsv.arrays import Real, namespace
 from jaxsv.formulas.american.boundaries import find_boundaries
-from jaxsv.formulas.american.collocation import Resolution
-from jaxsv.formulas.american.dispatch import dispatch, in_tiles
+from jaxsv.formulas.american.dispatch import Sides, dispatch, in_tiles
+from jaxsv.formulas.american.grid import Grid
 from jaxsv.formulas.american.price import checked_terms
 from jaxsv.formulas.american.value import Terms, value_given
 from jaxsv.formulas.american.vol_search import search_deviation
@@ -102,18 +102,18 @@ def _difficulty(price: Real, spot: Real, strike: Real, *others: Real) -> np.ndar
 
 
 @program(quick=True, label="American implied vols")
-def _vol_or_reason(rounding: Real, resolution: Resolution, price: Real, *option: Real) -> jax.Array:
+def _vol_or_reason(rounding: Real, sides: Sides, price: Real, *option: Real) -> jax.Array:
     """The vol, or minus the number of the reason that there is none."""
     terms, validity = checked_terms(*option)
 
     def of_tile(price: jax.Array, *numbers: jax.Array) -> jax.Array:
-        return _of_put(rounding, price, Terms(*numbers), resolution)
+        return _of_put(rounding, price, Terms(*numbers), sides.grid())
 
     answer = jnp.where(validity == 1, in_tiles(of_tile, price, *terms), -Reason.INVALID_AMERICAN)
     return jnp.where(jnp.isnan(price), -Reason.NAN_PRICE, answer)
 
 
-def _of_put(rounding: Real, price: jax.Array, terms: Terms, resolution: Resolution) -> jax.Array:
+def _of_put(rounding: Real, price: jax.Array, terms: Terms, grid: Grid) -> jax.Array:
     floor = terms.certain_value()
     share, cash = terms.present_values(terms.maturity)
     ceiling = jnp.maximum(terms.strike, cash)
@@ -122,7 +122,7 @@ def _of_put(rounding: Real, price: jax.Array, terms: Terms, resolution: Resoluti
     slack = rounding * jnp.maximum(ceiling, jnp.where(floor > 0, share, terms.spot))
     is_floor = ~is_exact & (abs(price - floor) <= slack)
     is_wanted = ~is_floor & (price > floor) & (price < ceiling) & (terms.maturity > 0)
-    deviation = _deviation(price, terms, is_wanted, resolution)
+    deviation = _deviation(price, terms, is_wanted, grid)
     is_solved = deviation > 0
     vol = safe_divide(jnp.where(is_solved, deviation, 0.0), safe_sqrt(terms.maturity))
     reasons = [
@@ -137,20 +137,20 @@ def _of_put(rounding: Real, price: jax.Array, terms: Terms, resolution: Resoluti
     return jnp.where(is_solved | is_floor, vol, -reason)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, resolution: Resolution) -> jax.Array:
+@jax.custom_jvp
+def _deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, grid: Grid) -> jax.Array:
     """σ√T, or zero where it is not wanted or not found."""
-    deviation = search_deviation(price, terms, is_wanted, resolution)
+    deviation = search_deviation(price, terms, is_wanted, grid)
     return jnp.where(is_wanted & (deviation > 0), deviation, 0.0)
 
 
 @_deviation.defjvp
-def _deviation_jvp(resolution: Resolution, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    deviation, terms = _deviation(*primals, resolution), primals[1]
-    found = find_boundaries(terms.put(deviation), resolution)
+def _deviation_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    deviation, (_, terms, _, grid) = _deviation(*primals), primals
+    found = find_boundaries(terms.put(deviation), grid)
 
     def total(terms: Terms, deviation: jax.Array) -> jax.Array:
-        return jnp.sum(value_given(terms, deviation, found, resolution)[0])
+        return jnp.sum(value_given(terms, deviation, found, grid)[0])
 
     by_terms, vega = jax.grad(total, (0, 1))(terms, deviation)
     explained = sum(slope * change for slope, change in zip(by_terms, tangents[1], strict=True))

@@ -14,12 +14,13 @@ from jaxsv.formulas.american.boundaries import (
     gap_today,
     settling_time,
 )
-from jaxsv.formulas.american.collocation import Resolution, price_quadrature
 from jaxsv.formulas.american.equation import Equation, as_solution
+from jaxsv.formulas.american.grid import Grid
 from jaxsv.formulas.american.put import Put
 from jaxsv.formulas.black import cdf_from_pdf, mills_ratio
 from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.quotients import inverse, root
+from jaxsv.transforms.fusion import tangents_once
 
 # The two legs of exercise, on a first axis: the strike received, and the share given up.
 _IS_SHARE = np.array([False, True])[:, None, None]
@@ -38,32 +39,39 @@ class Premium(NamedTuple):
     inside: jax.Array
 
 
-def premium(put: Put, found: Boundaries, resolution: Resolution) -> Premium:
-    have_met = found.meeting < 1 if resolution.sides == 2 else np.False_
-    span = jnp.where(have_met, found.meeting, settling_time(put, resolution))
-    both, is_there = equations(put, span, resolution.sides), exists(put, resolution.sides)
-    shapes = jax.vmap(lambda *one: as_solution(*one, resolution))(found.shapes, both, is_there)
+def premium(put: Put, found: Boundaries, grid: Grid) -> Premium:
+    have_met = found.meeting < 1 if grid.sides == 2 else np.False_
+    span = tangents_once(jnp.where(have_met, found.meeting, settling_time(put, grid)))
+    both, is_there = equations(put, span, grid.sides), exists(put, grid.sides)
+    shapes = jax.vmap(lambda *one: as_solution(*one, grid))(found.shapes, both, is_there)
 
     start, reach = (put.log_spot - both.log_start) * inverse(put.deviation), both.side * root(span)
-    depths = jnp.matmul(price_quadrature(resolution).depths, shapes, precision="highest")
+    depths = jnp.matmul(grid.to_today.depths, shapes, precision="highest")
     distances, today = start[:, None] + reach[:, None] * depths, start + reach * shapes[:, -1]
-    below = _earned_below(put, distances, today, span, have_met, resolution)
+    distances, today = tangents_once(distances), tangents_once(today)
+    below = _earned_below(put, distances, today, span, have_met, grid)
     below = jnp.where(is_there, below, 0.0)
-    if resolution.sides == 1:
+    if grid.sides == 1:
         return Premium(below[0], jnp.where(is_there[0], -today[0], -1.0))
-    tip = _earned_in_tip(put, shapes, both, today[0], span, have_met)
+    tip = _earned_in_tip(put, shapes, both, today[0], span, have_met, grid)
     inside = jnp.where(is_there[1] & (today[1] < -today[0]), today[1], -today[0])
     return Premium(below[0] - below[1] + tip, jnp.where(is_there[0] & ~have_met, inside, -1.0))
 
 
 def _earned_in_tip(
-    put: Put, shapes: jax.Array, both: Equation, distance: jax.Array, span: jax.Array, have_met: Real
+    put: Put,
+    shapes: jax.Array,
+    both: Equation,
+    distance: jax.Array,
+    span: jax.Array,
+    have_met: Real,
+    grid: Grid,
 ) -> jax.Array:
     """What exercise earns in the triangle between the span's end and the boundaries' true meeting.
 
     That is all but empty, but it grows when a parameter moves, and so has second derivatives.
     """
-    gap, closing = gap_today(shapes, both)
+    gap, closing = gap_today(shapes, both, grid)
     area = span * gap * gap * inverse(jnp.where(have_met, closing, 1.0))
     wait = jnp.where(have_met, 1 - span, 1.0)
     spread = inverse(root(wait))
@@ -78,7 +86,7 @@ def _earned_below(
     today: jax.Array,
     span: jax.Array,
     have_met: Real,
-    resolution: Resolution,
+    grid: Grid,
 ) -> jax.Array:
     """For each side, what exercise below that boundary earns, given the spot's distances above it.
 
@@ -86,15 +94,15 @@ def _earned_below(
     integrated. The formula covers the time after the boundary has settled, and it holds the sharp
     start of the integrand, from which gamma comes when the spot is beside the boundary.
     """
-    rule = price_quadrature(resolution)
+    rule = grid.to_today
     rate = jnp.where(_IS_SHARE, put.dividend, put.rate)
-    drift = put.drift() + _IS_SHARE * put.deviation
+    drift = tangents_once(put.drift() + _IS_SHARE * put.deviation)
     # Before the boundary settles any discount will do, and the true one may have no real formula.
     has_settled = (span < 1) & ~have_met
     flat_rate = jnp.where(has_settled, rate, 1.0)
     flat = jnp.where(has_settled, 1.0, rate) * _flat_integral(today, drift, flat_rate)
 
-    waits = 1 - span + span * rule.lags
+    waits = 1 - span + span * rule.root_lags**2
     spread, moved = inverse(root(waits)), drift[..., None, :] * waits
 
     def chance(distance: jax.Array, rate: jax.Array) -> jax.Array:
@@ -105,6 +113,15 @@ def _earned_below(
     rest = rate * span * jnp.sum(rule.weights * (chance(distances, rate) - control), -2)
     strike, share = rest + jnp.where(have_met, 0.0, flat)
     return strike - jnp.exp(put.log_spot) * share
+
+
+@jax.custom_jvp
+def _mills(z: jax.Array) -> jax.Array:
+    """Mills' ratio. Its derivative zM − 1 compiles far sooner than the polynomial's would."""
+    return mills_ratio(z)
+
+
+_mills.defjvps(lambda tangent, ratio, z: tangent * (z * ratio - 1))
 
 
 def _flat_integral(distance: jax.Array, drift: jax.Array, rate: jax.Array) -> jax.Array:
@@ -119,9 +136,10 @@ def _flat_integral(distance: jax.Array, drift: jax.Array, rate: jax.Array) -> ja
 
     # Each of three terms is an exponential times N(−z). They share one Gaussian factor.
     z = jnp.stack([distance + drift, distance + speed, distance - speed])
+    z = tangents_once(z)
     flip = jnp.where(z < 0, -1.0, 1.0)
     discount = jnp.exp(-rate)
-    tails = discount * normal_pdf(z[0]) * flip * mills_ratio(flip * z)
+    tails = discount * normal_pdf(z[0]) * flip * _mills(flip * z)
     arrived = jnp.where(z[2] < 0, jnp.exp(-jnp.where(z[2] < 0, distance, 0.0) * along), 0.0)
     passage = (along * tails[1] + against * (tails[2] + arrived)) * inverse(2 * speed)
     value = passage - tails[0] - jnp.where(z[0] < 0, discount, 0.0)

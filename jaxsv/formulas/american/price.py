@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.arrays import Real
-from jaxsv.formulas.american.collocation import Resolution
-from jaxsv.formulas.american.dispatch import dispatch
+from jaxsv.formulas.american.dispatch import Sides, dispatch
 from jaxsv.formulas.american.value import Terms, american_value
 from jaxsv.formulas.black import checked_quote, nan_unless_valid
 from jaxsv.programs.jit import program
@@ -45,10 +44,10 @@ def american_price(
 
 
 @program(quick=True, label="American prices")
-def _american_price(resolution: Resolution, vol: Real, *option: Real) -> jax.Array:
+def _american_price(sides: Sides, vol: Real, *option: Real) -> jax.Array:
     terms, validity = checked_terms(*option)
     validity *= nan_unless_valid(vol=vol)
-    return american_value(terms, jnp.where(validity == 1, vol, 0.0), resolution) * validity
+    return american_value(terms, jnp.where(validity == 1, vol, 0.0), sides.grid()) * validity
 
 
 def checked_terms(

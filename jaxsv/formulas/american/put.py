@@ -49,6 +49,3 @@ class Put(NamedTuple):
         The boundary nears the perpetual option's at this rate too.
         """
         return self.rate + self.drift() ** 2 / 2
-
-    def where(self, condition: jax.Array, *otherwise: float) -> "Put":
-        return Put(*(jnp.where(condition, x, y) for x, y in zip(self, otherwise, strict=True)))

@@ -8,14 +8,15 @@ from jax import lax
 
 from jaxsv.arrays import Real
 from jaxsv.formulas.american.boundaries import Boundaries, find_boundaries
-from jaxsv.formulas.american.collocation import Resolution
 from jaxsv.formulas.american.dispatch import in_tiles
+from jaxsv.formulas.american.grid import Grid
 from jaxsv.formulas.american.premium import premium
 from jaxsv.formulas.american.put import Put
 from jaxsv.formulas.black import black_price
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse, quotient
 from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.transforms.fusion import tangents_once
 
 # A smaller σ√T counts as none. It moves a price by under half as much of the strike.
 _LEAST_DEVIATION = {"float64": 1e-9, "float32": 1e-5}
@@ -53,14 +54,16 @@ class Terms(NamedTuple):
         spot, strike, deviation = (jnp.where(is_certain, 1.0, x) for x in (*self[:2], deviation))
         time = jnp.where(is_certain, 0.0, self.maturity)
         log_spot = fast_log(quotient(spot, strike))
-        return Put(log_spot, deviation, self.rate * time, self.dividend * time)
+        return Put(
+            *map(tangents_once, (log_spot, deviation, self.rate * time, self.dividend * time))
+        )
 
     def present_values(self, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Those of the share and of the strike, delivered at this time."""
         return self.spot * jnp.exp(-self.dividend * time), self.strike * jnp.exp(-self.rate * time)
 
     def certain_value(self) -> jax.Array:
-        """The value at a vol of zero: exercise today, at maturity, or where waiting stops paying."""
+        """The value at a vol of zero: exercise today, at maturity, or when waiting stops paying."""
         paid, earned = self.dividend * self.spot, self.rate * self.strike
         turns = (paid * earned > 0) & (self.rate * (self.dividend - self.rate) > 0)
         ratio = quotient(jnp.where(turns, paid, 1.0), jnp.where(turns, earned, 1.0))
@@ -74,10 +77,10 @@ class Terms(NamedTuple):
 
 
 def value_given(
-    terms: Terms, deviation: jax.Array, found: Boundaries, resolution: Resolution
+    terms: Terms, deviation: jax.Array, found: Boundaries, grid: Grid
 ) -> tuple[jax.Array, jax.Array]:
     """The value, and how far the spot is inside the exercise region, as in `Premium`."""
-    extra, inside = premium(terms.put(deviation), found, resolution)
+    extra, inside = premium(terms.put(deviation), found, grid)
     is_certain, certain = terms.is_certain(deviation), terms.certain_value()
     share, cash = (jnp.where(is_certain, 1.0, x) for x in terms.present_values(terms.maturity))
     european = black_price(share, cash, deviation, -1.0)
@@ -95,13 +98,13 @@ def _with_slopes_of(value: jax.Array, other: jax.Array) -> jax.Array:
 _with_slopes_of.defjvp(lambda primals, tangents: (_with_slopes_of(*primals), tangents[1]))
 
 
-def american_value(terms: Terms, vol: Real, resolution: Resolution) -> jax.Array:
+def american_value(terms: Terms, vol: Real, grid: Grid) -> jax.Array:
     """`american_price` without checks, for arrays that broadcast."""
 
     def of_tile(vol: jax.Array, *numbers: jax.Array) -> jax.Array:
         terms = Terms(*numbers)
         deviation = vol * safe_sqrt(terms.maturity)
-        found = find_boundaries(terms.put(deviation), resolution)
-        return value_given(terms, deviation, found, resolution)[0]
+        found = find_boundaries(terms.put(deviation), grid)
+        return value_given(terms, deviation, found, grid)[0]
 
     return in_tiles(of_tile, vol, *terms)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.formulas.american.boundaries import find_boundaries
-from jaxsv.formulas.american.collocation import Resolution
+from jaxsv.formulas.american.grid import Grid
 from jaxsv.formulas.american.value import Terms, least_deviation, value_given
 from jaxsv.formulas.black import black_slopes
 from jaxsv.formulas.implied_vol import implied_deviation
@@ -52,7 +52,7 @@ class _Search(NamedTuple):
     is_open: jax.Array
 
 
-def search_deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, resolution: Resolution) -> jax.Array:
+def search_deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, grid: Grid) -> jax.Array:
     """For the wanted prices, which lie strictly between their bounds. NaN where none is found."""
     floor, tolerance = terms.certain_value(), _LAST_STEP[price.dtype.name]
     start, first_slope = _european_start(price, terms, floor)
@@ -63,8 +63,8 @@ def search_deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, resol
         # A deviation of zero needs no boundary, so a finished search keeps no iteration going.
         deviation = jnp.where(is_open, jnp.exp(point), 0.0)
         near = jnp.where(is_open & (abs(point - last) < _NEAR), shapes, jnp.nan)
-        found = find_boundaries(terms.put(deviation), resolution, near)
-        miss = _miss(price, terms, floor, *value_given(terms, deviation, found, resolution))
+        found = find_boundaries(terms.put(deviation), grid, near)
+        miss = _miss(price, terms, floor, *value_given(terms, deviation, found, grid))
         low, high = jnp.where(miss < 0, point, low), jnp.where(miss > 0, point, high)
 
         slope = jnp.where(count == 0, first_slope, (miss - last_miss) / (point - last))
@@ -81,7 +81,7 @@ def search_deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, resol
     def is_moving(state: tuple[Any, _Search]) -> jax.Array:
         return (state[0] < _MOST_STEPS) & jnp.any(state[1].is_open)
 
-    far, shapes = jnp.full_like(price, jnp.inf), jnp.ones((resolution.sides, resolution.nodes, len(price)))
+    far, shapes = jnp.full_like(price, jnp.inf), jnp.ones((grid.sides, grid.nodes, len(price)))
     first = _Search(jnp.clip(start, lowest, highest), far, far, -far, far, shapes, is_wanted)
     _, search = lax.while_loop(is_moving, improve, (0, first))
     return jnp.where(search.is_open, jnp.nan, jnp.exp(search.point))
