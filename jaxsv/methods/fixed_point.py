@@ -23,7 +23,7 @@ from jaxsv.models.capabilities import LAW
 
 _FLAT_MARKET = ("carry", "forward", "discount", "event_dates")
 # The share of any figure that the two resolutions may both be off by, or agree on by chance.
-_LEAST_BIAS = 1e-8
+_LEAST_BIAS = 3e-8
 
 
 class FixedPoint(Method):

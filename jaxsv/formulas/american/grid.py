@@ -40,9 +40,9 @@ class Resolution(NamedTuple):
 
 
 # About the least that keeps options of a few years within 1e-7 of the strike.
-STANDARD = Resolution(nodes=9, points=8, price_points=24, settling=11.0)
+STANDARD = Resolution(nodes=9, points=10, price_points=20, settling=10.0)
 # Errs about a tenth as much, and so shows the error of the standard one.
-FINER = Resolution(nodes=13, points=12, price_points=40, settling=14.0)
+FINER = Resolution(nodes=13, points=14, price_points=40, settling=14.0)
 
 
 class Quadrature(NamedTuple):
