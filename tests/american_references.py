@@ -41,7 +41,9 @@ def _on_grid(x, half_variance, rate, dividend, width, nodes):
     is_held = np.ones(nodes + 1, bool)
     for step in range(1, steps + 1):
         time = (step / steps) ** 2
-        dt, known = (time, value) if step == 1 else (4 * step / 3 / steps**2, (4 * value - older) / 3)
+        dt, known = (
+            (time, value) if step == 1 else (4 * step / 3 / steps**2, (4 * value - older) / 3)
+        )
         floor = payoff.copy()
         floor[0] = max(payoff[0], np.exp(-rate * time) - np.exp(mesh[0] - dividend * time))
         older, centre = value, 1 + dt * (up + down + rate)

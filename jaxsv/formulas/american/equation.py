@@ -22,6 +22,7 @@ from jaxsv.formulas.american.grid import Grid
 from jaxsv.formulas.black import cdf_from_pdf
 from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.elementary import fast_log
+from jaxsv.numerics.elimination import inverted, solve_linear
 from jaxsv.numerics.quotients import inverse
 
 # After a step of Newton's this short, in standard deviations, the error is near its square.
@@ -116,7 +117,9 @@ def linearised(shape: jax.Array, equation: Equation, grid: Grid) -> tuple[jax.Ar
 
     last = (log_start * scale + drift * times) * (1 / root_times) - shape
     european = jnp.where(side > 0, jnp.exp(-dividend * times), 0.0)
-    gain, loss = (jnp.where(x > 0, x, 0.0) for x in (side * dividend, -side * dividend))
+    # At a dividend of zero, exactly one of the two must carry its derivative.
+    gain = jnp.where(side * dividend > 0, side * dividend, 0.0)
+    loss = gain - side * dividend
     tiny = jnp.finfo(shape.dtype).tiny ** 0.25
     positive = jnp.maximum(european * cdf_from_pdf(last, normal_pdf(last)) + gain * chance, tiny)
     negative = jnp.maximum(_total(earned * density) + loss * chance, tiny)
@@ -131,30 +134,14 @@ def linearised(shape: jax.Array, equation: Equation, grid: Grid) -> tuple[jax.Ar
     return fast_log(positive * over_negative), jacobian - diagonal
 
 
-def _solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
-    """Gauss-Jordan elimination, with a last axis for the systems.
-
-    A node depends mostly on itself and on earlier ones, so no pivoting is needed.
-    """
-    size = len(matrix)
-
-    def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
-        row, column = (lax.dynamic_index_in_dim(rows, index, axis) for axis in (0, 1))
-        row = row * inverse(lax.dynamic_index_in_dim(row, index, 1))
-        is_pivot = jnp.arange(size, dtype=index.dtype)[:, None, None] == index
-        return jnp.where(is_pivot, row, rows - column * row), None
-
-    rows = jnp.concatenate([matrix, columns], 1)
-    return lax.scan(eliminate, rows, np.arange(size, dtype=np.uint32))[0][:, size:]
-
-
 def solve(shape: jax.Array, equation: Equation, is_wanted: jax.Array, grid: Grid) -> jax.Array:
     """The shape that solves the equation, by Newton's method from this one, where wanted."""
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, shape, last = state
         miss, jacobian = linearised(shape, equation, grid)
-        step = _solve_linear(jacobian, miss[:, None])[:, 0]
+        # A node depends mostly on itself and on earlier ones, so this needs no pivoting.
+        step = solve_linear(jacobian, miss[:, None])[:, 0]
         # A boundary that crossed its start would have no equation.
         moved = jnp.clip(shape - step, shape / 2, shape + 1)
         # A solved option stays still, so that its price does not depend on its neighbours.
@@ -182,6 +169,5 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     shape, (_, equation, is_solved, grid) = as_solution(*primals), primals
     at_shape = functools.partial(linearised, shape, grid=grid)
     _, change, jacobian = jax.jvp(at_shape, (equation,), (tangents[1],), has_aux=True)
-    identity = jnp.broadcast_to(np.eye(grid.nodes)[..., None], jacobian.shape)
-    inverted = _solve_linear(jnp.where(is_solved, jacobian, identity), identity)
-    return shape, -jnp.sum(jnp.where(is_solved, inverted, 0.0) * change, 1)
+    undo = inverted(jnp.where(is_solved, jacobian, np.eye(grid.nodes)[..., None]))
+    return shape, -jnp.sum(jnp.where(is_solved, undo, 0.0) * change, 1)

@@ -1,0 +1,35 @@
+"""Many small linear systems at once, on a last axis, where LAPACK would take them one by one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsv.numerics.quotients import inverse
+
+
+def solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
+    """By Gauss-Jordan elimination, without pivoting."""
+    size = len(matrix)
+
+    def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
+        row, column = (lax.dynamic_index_in_dim(rows, index, axis) for axis in (0, 1))
+        row = row * inverse(lax.dynamic_index_in_dim(row, index, 1))
+        is_pivot = jnp.arange(size, dtype=index.dtype)[:, None, None] == index
+        return jnp.where(is_pivot, row, rows - column * row), None
+
+    rows = jnp.concatenate([matrix, columns], 1)
+    return lax.scan(eliminate, rows, np.arange(size, dtype=np.uint32))[0][:, size:]
+
+
+@jax.custom_jvp
+def inverted(matrix: jax.Array) -> jax.Array:
+    """The inverse, whose derivatives need no further elimination."""
+    return solve_linear(matrix, jnp.broadcast_to(np.eye(len(matrix))[..., None], matrix.shape))
+
+
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.sum(left[:, :, None] * right, 1)
+
+
+inverted.defjvps(lambda tangent, result, _: -_product(_product(result, tangent), result))
