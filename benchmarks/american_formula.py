@@ -125,7 +125,7 @@ def families() -> Iterator[list[tuple[str, Callable[[Chain], Peer]]]]:
 
 
 def fastest_peer(chain: Chain, exact: np.ndarray) -> tuple[float, str, Callable[[Chain], Peer]]:
-    """The seconds, name and maker of the quickest scheme whose every price is within the accuracy."""
+    """The seconds, name and maker of the quickest scheme that is accurate on every option."""
     rough = Peer(chain, ENGINE.fastScheme()).prices()
     # Most schemes fail, and the options that are hardest for a rough one show that soonest.
     hardest = np.argsort(-abs(rough - exact))[:8]

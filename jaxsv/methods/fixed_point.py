@@ -22,7 +22,7 @@ from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.models.capabilities import LAW
 
 _FLAT_MARKET = ("carry", "forward", "discount", "event_dates")
-# The share of any figure that the two resolutions may both be off by, or agree on by chance.
+# The share of a figure by which both grids may err alike, from the last instants before expiry.
 _LEAST_BIAS = 3e-8
 
 

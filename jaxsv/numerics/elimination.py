@@ -19,7 +19,7 @@ def solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
         return jnp.where(is_pivot, row, rows - column * row), None
 
     rows = jnp.concatenate([matrix, columns], 1)
-    return lax.scan(eliminate, rows, np.arange(size, dtype=np.uint32))[0][:, size:]
+    return lax.scan(eliminate, rows, jnp.arange(size, dtype=np.uint32))[0][:, size:]
 
 
 @jax.custom_jvp
