@@ -26,7 +26,7 @@ from jaxsv.numerics.elimination import inverted, solve_linear
 from jaxsv.numerics.quotients import inverse
 
 # After a step of Newton's this short, in standard deviations, the error is near its square.
-_LAST_STEP = 1e-4
+_LAST_STEP = 3e-4
 # Three steps are usual, and ten are rare. An equation that takes this many gives NaN.
 _MOST_STEPS = 30
 # Even float32 holds this exponential. A boundary so far down earns nothing.

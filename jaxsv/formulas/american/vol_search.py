@@ -19,7 +19,7 @@ LARGEST_DEVIATION = 1e3
 # The start for a price above that of every European, which only a large σ√T reaches.
 _HIGH_START = 3.0
 # A secant step this short, in the log of the vol, leaves an error near its 1.6th power.
-_LAST_STEP = {"float64": 1e-6, "float32": 1e-4}
+_LAST_STEP = {"float64": 1e-5, "float32": 1e-4}
 # The longest step, in the log of the vol. The secant is a poor guide any farther.
 _LONGEST_STEP = 1.5
 # Most searches take five steps. After this many, every second step halves the bracket.
