@@ -204,6 +204,7 @@ def test_gradients_under_jit_and_vmap():
 
 
 @slow
+@exhaustive
 def test_the_vol_moves_as_the_implicit_function_does():
     def vols(price, spot):
         return sv.american_implied_vol(price, spot, 100, 1, 0.05, 0, "put")

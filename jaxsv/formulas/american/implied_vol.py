@@ -101,7 +101,7 @@ def _difficulty(price: Real, spot: Real, strike: Real, *others: Real) -> np.ndar
         return np.clip(sign * (spot - strike) / price, -1, 1) + 2 * (sign * (dividend - rate) > 0)
 
 
-@program(quick=True, label="American implied vols")
+@program(label="American implied vols")
 def _vol_or_reason(rounding: Real, sides: Sides, price: Real, *option: Real) -> jax.Array:
     """The vol, or minus the number of the reason that there is none."""
     terms, validity = checked_terms(*option)
