@@ -12,12 +12,15 @@ from jaxsv.contracts.terminal_payoff import TerminalPayoff
 from jaxsv.contracts.vanilla import Digital, European
 from jaxsv.estimate import Estimate
 from jaxsv.fields import parameter
+from jaxsv.formulas.american.implied_vol import american_implied_vol
+from jaxsv.formulas.american.price import american_price
 from jaxsv.formulas.black import black
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.io import load, read_surface, save
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.methods.closed_form import ClosedForm
 from jaxsv.methods.finite_difference import FiniteDifference
+from jaxsv.methods.fixed_point import FixedPoint
 from jaxsv.methods.fourier import Fourier
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
@@ -61,6 +64,7 @@ __all__ = [
     "European",
     "FiniteDifference",
     "Fit",
+    "FixedPoint",
     "Fourier",
     "GeometricControl",
     "Greeks",
@@ -80,6 +84,8 @@ __all__ = [
     "Surface",
     "TerminalPayoff",
     "ThreeHalves",
+    "american_implied_vol",
+    "american_price",
     "black",
     "calibrate",
     "exercise_boundary",
