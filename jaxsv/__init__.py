@@ -18,6 +18,7 @@ from jaxsv.io import load, read_surface, save
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.methods.closed_form import ClosedForm
 from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.longstaff_schwartz import LongstaffSchwartz
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo import MonteCarlo
@@ -62,6 +63,7 @@ __all__ = [
     "GeometricControl",
     "Greeks",
     "Heston",
+    "LongstaffSchwartz",
     "Market",
     "MartingaleControl",
     "Mixed",

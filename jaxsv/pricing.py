@@ -14,6 +14,7 @@ from jaxsv.market import Market
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.closed_form import ClosedForm
 from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.longstaff_schwartz import LongstaffSchwartz
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo.method import best_monte_carlo
@@ -182,3 +183,4 @@ def _best_first(model: Model, contract: Contract, market: Market) -> Iterator[Me
     others = [best_monte_carlo(model, contract, market), MixedPDE()]
     # Without a smooth payoff, only the PDE has derivatives.
     yield from others if has(contract, SmoothPayoff) else reversed(others)
+    yield LongstaffSchwartz()

@@ -35,14 +35,16 @@ class Run(NamedTuple):
         effective_paths: The effective sample size, where paths carry weights.
         missed_forward: The share of the forward that the paths failed to reach, where that widens
             the error by much, and otherwise zero.
+        bias: A part of the bias that no `Comparison` would show, or None.
     """
 
     replicates: Replicates
     effective_paths: PerContract | None = None
     missed_forward: PerContract | None = None
+    bias: PerContract | None = None
 
     def estimate(self) -> Estimate:
-        return pool(self.replicates, self.effective_paths)
+        return pool(self.replicates, self.effective_paths).with_bias(self.bias)
 
 
 class Method(Checked):
@@ -54,6 +56,8 @@ class Method(Checked):
     is_exact: ClassVar[bool] = False
     # Whether it reads the market's cash dividends. A method that does not is never given any.
     takes_cash_dividends: ClassVar[bool] = False
+    # "bumps" where only differences of whole runs give valid second derivatives.
+    curvature: ClassVar[str] = "autodiff"
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:

@@ -16,6 +16,7 @@ from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.transfer import on_device
+from jaxsv.risk.bumps import by_bumps
 from jaxsv.risk.first_order import first_order
 from jaxsv.risk.second_order import of_formula, of_simulation
 
@@ -102,6 +103,8 @@ def _greeks(
         run, slopes = first_order(split, model, market, key)
     else:
         differentiate = of_simulation if is_simulated else of_formula
+        if split.pieces[0].method.curvature == "bumps":
+            differentiate = by_bumps
         run, slopes, *curvatures = differentiate(split, model, market, key)
         seconds = dict(zip(("gamma", "vanna", "volga"), curvatures, strict=True))
 

@@ -54,7 +54,7 @@ def from_vegas(split: Split, model: Model, vega: Real, vega_at: Callable[[Real],
     if precision == "float64" and model.has_random_volatility():
         return (vega_at(_ONE_SIDED_BUMP) - vega) / _ONE_SIDED_BUMP
     bump = _CENTRAL_BUMP[precision]
-    down, up = _each(split, vega_at, np.array([-bump, bump]))
+    down, up = map_each(split, vega_at, np.array([-bump, bump]))
     return (up - down) / (2 * bump)
 
 
@@ -62,7 +62,7 @@ def _from_prices(split: Split, model: Model, key: KeyWords, middle: Real) -> Est
     """From seven prices. Its error counts the gap to the same difference of five."""
     bumped = _bumped_models(model, split.pieces[0].contract.maturities().max())
     vol, models = bumped if split.is_whole else jax.device_get(bumped)
-    others = _each(split, lambda model: split.run(model, key).replicates, models)
+    others = map_each(split, lambda model: split.run(model, key).replicates, models)
     xp, half = namespace(others), len(others) // 2
     prices = xp.concatenate([others[:half], middle[None], others[half:]])
 
@@ -74,14 +74,13 @@ def _from_prices(split: Split, model: Model, key: KeyWords, middle: Real) -> Est
         return Estimate(seven.value, xp.hypot(seven.stderr, seven.value - five.value))
 
 
-def _each(split: Split, function: Callable[[Any], Real], inputs: Any) -> Real:
+def map_each(split: Split, function: Callable[[Any], Real], inputs: Any) -> Real:
     """Like `lax.map`, but for a direct call it loops on the host, over a program that exists."""
     if split.is_whole:
         return jax.lax.map(function, inputs)
     leaves, structure = jax.tree.flatten(inputs)
-    return np.stack(
-        [function(jax.tree.unflatten(structure, each)) for each in zip(*leaves, strict=True)]
-    )
+    results = [function(jax.tree.unflatten(structure, each)) for each in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def _weights(nodes: np.ndarray) -> np.ndarray:

@@ -23,6 +23,17 @@ def _raise(message: str, primals: Any, tangents: Any) -> Any:
     raise ValueError(message)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def forbid_second_derivative(x: jax.Array, message: str) -> jax.Array:
+    """x itself, which raises a ValueError if a derivative of it is differentiated again."""
+    return x
+
+
+@forbid_second_derivative.defjvp
+def _once(message: str, primals: Any, tangents: Any) -> Any:
+    return _forbidden(message, *primals), *tangents
+
+
 def with_derivative_of(plain: Callable[..., Any], smooth: Callable[..., Any]) -> Callable[..., Any]:
     """A function with the value of `plain` and the derivatives of `smooth`.
 

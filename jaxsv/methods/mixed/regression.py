@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsv.numerics.linear import solve_positive
+
 from jaxsv.simulation.loop import Chunk
 from jaxsv.transforms.fusion import computed_once
 
@@ -33,17 +35,5 @@ def regress(sums: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     covariance = products - jnp.outer(pooled, pooled[:count])
     # Controls are of order one, so a constant ridge switches off those that hardly vary.
     ridge = _RIDGE[products.dtype.name] * (1 + products[:count]) * jnp.eye(count)
-    loadings = _solve(covariance[:count] + ridge, means[:, :count].T)
+    loadings = solve_positive(covariance[:count] + ridge, means[:, :count].T)
     return means[:, count:], means[:, count:] - (covariance[count:] @ loadings).T
-
-
-def _solve(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """Gauss-Jordan on a small positive definite matrix. LAPACK would need SciPy loaded."""
-    size = len(matrix)
-
-    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
-        pivot = rows[k] / rows[k, k]
-        cleared = rows - rows[:, k, None] * pivot
-        return jnp.where(jnp.arange(size)[:, None] == k, pivot, cleared)
-
-    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
