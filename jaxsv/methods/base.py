@@ -58,6 +58,8 @@ class Method(Checked):
     takes_cash_dividends: ClassVar[bool] = False
     # "bumps" where only differences of whole runs give valid second derivatives.
     curvature: ClassVar[str] = "autodiff"
+    # Whether its price is a program of so many kernels that XLA's quicker emitters suit it.
+    has_many_kernels: ClassVar[bool] = False
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
@@ -197,7 +199,8 @@ class Split(NamedTuple):
         return jax.tree.map(join, *results)
 
     def run(self, model: Model, key: KeyWords) -> Run:
-        return self.map(_price, model, key)
+        is_large = self.pieces[0].method.has_many_kernels
+        return self.map(_large_price if is_large else _price, model, key)
 
 
 class Comparison(NamedTuple):
@@ -214,4 +217,9 @@ class Comparison(NamedTuple):
 
 @program(label="a price")
 def _price(piece: Piece, model: Model, key: KeyWords) -> Run:
+    return piece.run(model, key)
+
+
+@program(quick=True, label="a price")
+def _large_price(piece: Piece, model: Model, key: KeyWords) -> Run:
     return piece.run(model, key)

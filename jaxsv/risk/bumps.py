@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import KeyWords, Real, namespace
+from jaxsv.arrays import KeyWords, Real, held, namespace
 from jaxsv.estimate import Estimate, pool
 from jaxsv.market import Market
 from jaxsv.methods.base import Piece, Split
@@ -38,6 +38,9 @@ _NARROW = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]], dtype=f
 _BUMPS = np.concatenate([_NARROW, 2 * _NARROW])
 # From the changes of the price under those to gamma, vanna and volga, for bumps of 1.
 _WEIGHTS = np.array([[2, 2, 0, 0, 0, 0], [-1, -1, -1, -1, 1, 1], [0, 0, 2, 2, 0, 0]]) / 2
+# A misplaced boundary costs a price in the second order, and a derivative in the first. Against
+# known greeks, a derivative's relative error is up to so many times the price's allowance.
+_SLOPE_LOSS = 5.0
 # A price within so many roundings of the exercise value is that value.
 _ROUNDINGS = 16
 
@@ -65,17 +68,16 @@ def by_bumps(split: Split, model: Model, market: Market, key: KeyWords) -> Secon
     prices, exercised = map_each(split, price, (_BUMPS[:, 0], models))
     spot_bump = split.map(lambda piece: _flat(piece, width(piece)))
     sizes = (spot_bump**2, spot_bump * vol_bump, vol_bump**2)
-    near_boundary = exercised[: len(_NARROW)].any(axis=0)
     is_flat = _is_exercised(split, run.replicates)
     seconds = (
-        _difference(weights, (prices - run.replicates) / size * ~is_flat, near_boundary)
+        _difference(weights, (prices - run.replicates) / size * ~is_flat, exercised)
         for weights, size in zip(_WEIGHTS, sizes, strict=True)
     )
     return SecondOrder(run, slopes, *seconds)
 
 
-def _difference(weights: np.ndarray, changes: Real, near_boundary: Real) -> Estimate:
-    """Extrapolated from the narrow and the wide difference, with their gap as its bias.
+def _difference(weights: np.ndarray, changes: Real, exercised: Real) -> Estimate:
+    """Extrapolated from the narrow and the wide difference, with half their gap as its bias.
 
     The curvature drops to zero at the boundary of exercise. Bumps that cross it may lose half of
     the curvature, and lose it alike, so their gap does not show that.
@@ -84,7 +86,23 @@ def _difference(weights: np.ndarray, changes: Real, near_boundary: Real) -> Esti
     narrow, wide = (xp.tensordot(weights, part, 1) for part in xp.split(changes, 2))
     estimate = pool(narrow + (narrow - wide / 4) / 3)
     gap = abs((narrow - wide / 4).mean(axis=0))
-    return estimate.with_bias(gap + near_boundary * abs(estimate.value) / 2)
+    crosses = exercised[np.flatnonzero(weights)].any(axis=0)
+    return estimate.with_bias((gap + crosses * abs(estimate.value)) / 2)
+
+
+def with_policy_bias(risk: Any) -> Any:
+    """The `Greeks`, where each first derivative has a bias in proportion to that of the price."""
+    price = held(risk.price)
+    xp = namespace(price)
+    share = _SLOPE_LOSS * price.bias / xp.where(price.value > 0, price.value, xp.inf)
+
+    def widened(estimate: Estimate) -> Estimate:
+        if estimate.bias is not None:
+            return estimate
+        nodes = (1,) * (estimate.value.ndim - share.ndim)
+        return estimate.with_bias(share.reshape(share.shape + nodes) * abs(held(estimate.value)))
+
+    return jax.tree.map(widened, risk, is_leaf=lambda part: isinstance(part, Estimate))
 
 
 def _moved(piece: Piece, bump: Real) -> Piece:

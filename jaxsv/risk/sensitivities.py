@@ -16,7 +16,7 @@ from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.transfer import on_device
-from jaxsv.risk.bumps import by_bumps
+from jaxsv.risk.bumps import by_bumps, with_policy_bias
 from jaxsv.risk.first_order import first_order
 from jaxsv.risk.second_order import of_formula, of_simulation
 
@@ -121,7 +121,7 @@ def _greeks(
         curves={name: pool_each(getattr(slopes, name)) for name in market.curves()},
         **seconds,
     )
-    return risk, run.missed_forward
+    return risk if run.bias is None else with_policy_bias(risk), run.missed_forward
 
 
 _traced_greeks = jax.jit(_greeks, static_argnums=(4, 5))

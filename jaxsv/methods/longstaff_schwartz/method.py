@@ -87,6 +87,7 @@ class LongstaffSchwartz(PathMethod):
 
     takes_cash_dividends: ClassVar[bool] = True
     curvature: ClassVar[str] = "bumps"
+    has_many_kernels: ClassVar[bool] = True
 
     def check_structure(self) -> None:
         super().check_structure()
@@ -237,11 +238,5 @@ def _seed(job: Job, purpose: int) -> jax.Array:
 
 
 def _whole_bias(fall: Real, fine: Estimate, coarse: Estimate) -> Real:
-    """The grid's and the policy's. Both make the price too low, so they add up.
-
-    A first derivative has no allowance of its own, though it errs in the first order of the
-    boundary's error. The coarse run has another boundary, so the whole difference is counted.
-    """
-    if fine.bias is None:
-        return extrapolated_bias(namespace(fall).minimum(fall, 2.0), fine, coarse)
+    """The grid's and the policy's. In a price both are losses, so they add up."""
     return extrapolated_bias(fall, fine, coarse) + fine.bias

@@ -30,7 +30,7 @@ POWERS = (
 # The powers of moneyness in each position of the hedge.
 SHAPES = 4
 # The deviations within which a coordinate is nearly linear. Beyond them it levels off, so that no
-# polynomial runs away. The hedge's shapes need only cover the money, and a boundary may lie far out.
+# polynomial runs away. The hedge's shapes need only cover the money; a boundary may lie far out.
 _HEDGE_REACH, _BOUNDARY_REACH = 2.0, 4.0
 # Below a vol of 1 % the log of the variance tells nothing more, and must not run away.
 _LOW_VARIANCE = 1e-4

@@ -14,11 +14,18 @@ from jaxsv.methods.job import Job
 from jaxsv.methods.longstaff_schwartz.walk import Holder, Simulation
 from jaxsv.simulation.loop import Chunk
 from jaxsv.times import DAYS_A_YEAR, is_today
+from jaxsv.transforms.loops import entry
 
 # Unless it is measured, a policy is taken to lose so much of the premium through the shape of its
 # rule, and so much of the geometric mean of the premium and the pilot's standard error through its
 # noise. Both are set from known prices under Black-Scholes, Heston and Bates.
 _LOST_TO_SHAPE, _LOST_TO_NOISE = 0.002, 0.1
+# A grid's boundary lies 0.58 of a step's deviation short of the true one (Broadie, Glasserman and
+# Kou). Between the two, an American's time value is up to 0.58² of what a step's wait costs.
+_MISSED_TODAY = 0.34
+# Where the time value of waiting is under this share of that cost, the spot is past the true
+# boundary too. On that boundary the share is about 0.4.
+_SURELY_EXERCISED = 0.2
 
 
 def value_of_policy(job: Job, simulation: Simulation, formula: Method | None, gap: Any) -> Run:
@@ -36,7 +43,8 @@ def value_of_policy(job: Job, simulation: Simulation, formula: Method | None, ga
         gap = _LOST_TO_SHAPE * premium + _LOST_TO_NOISE * jnp.sqrt(premium * job.pilot.noise)
         gap *= waits.mean()  # a path that is exercised at its first chance has lost nothing
     waiting = _controlled(job, formula, own, european)
-    return _with_today(job, waiting, lax.stop_gradient(gap))
+    floor = entry(simulation.terms, 0).floor(job.market.spot)
+    return _with_today(job, waiting, *lax.stop_gradient((floor, gap)))
 
 
 def _sample(job: Job, simulation: Simulation, chunk: Chunk) -> tuple[Replicates, ...]:
@@ -67,8 +75,12 @@ def _controlled(job: Job, formula: Method | None, own: Replicates, european: Rep
     return exact + not_below_zero(own - exact, True)
 
 
-def _with_today(job: Job, waiting: Replicates, gap: Scalar) -> Run:
-    """Exercise today is chosen on the mean of all paths, and not by the policy."""
+def _with_today(job: Job, waiting: Replicates, floor: Scalar, gap: Scalar) -> Run:
+    """Exercise today is chosen on the mean of all paths, and not by the policy.
+
+    Close to an American's boundary the grid cannot tell on which side the spot is. The value is
+    then the exercise value, but the errors and the derivatives stay those of waiting.
+    """
     contract, market, dates = job.contract, job.market, job.contract.exercise_dates()
     maturity, now = contract.maturities(), contract.payoff(market.spot)
 
@@ -78,8 +90,12 @@ def _with_today(job: Job, waiting: Replicates, gap: Scalar) -> Run:
     # No step carries the theta of an option that expires today, so its forward does.
     expires = is_today(maturity)
     waiting = jnp.where(expires, certain(maturity), waiting)
-    mean = lax.stop_gradient(waiting.mean())
     is_open = True if dates is None else is_today(dates[0]) & ~expires
-    exercises = is_open & (now > jnp.where(expires, certain(1 / DAYS_A_YEAR), mean))
-    shortfall = jnp.where(exercises, lax.stop_gradient(now) - mean, 0.0)
-    return Run(jnp.where(exercises, now, waiting), bias=jnp.maximum(gap - shortfall, 0.0))
+    shortfall = lax.stop_gradient(jnp.where(is_open, jnp.maximum(now - waiting.mean(), 0.0), 0.0))
+    exercises, bias = shortfall > 0, jnp.maximum(gap - shortfall, 0.0)
+    if dates is None:
+        cost = lax.stop_gradient(now - floor)
+        is_close = exercises & (cost - shortfall > _SURELY_EXERCISED * cost) & ~expires
+        bias += jnp.where(is_close, _MISSED_TODAY * (cost - shortfall), 0.0)
+        exercises = jnp.where(expires, now > certain(1 / DAYS_A_YEAR), exercises & ~is_close)
+    return Run(jnp.where(exercises, now, waiting + shortfall), bias=bias)

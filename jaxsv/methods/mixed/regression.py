@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxsv.numerics.linear import solve_positive
-
 from jaxsv.simulation.loop import Chunk
 from jaxsv.transforms.fusion import computed_once
 
