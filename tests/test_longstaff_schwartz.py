@@ -60,24 +60,6 @@ def on_a_grid(vol, spot, rate, dates, strike=100.0):
     return np.polyfit(logs[near] - np.log(spot), (2 * solved(60) - solved(30))[near], 5)[-1]
 
 
-def by_quantlib(spot, vol, rate, maturity):
-    """An American put struck at 100. Its year is scaled to the maturity."""
-    ql = pytest.importorskip("QuantLib")
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
-    curves = (
-        ql.YieldTermStructureHandle(ql.FlatForward(today, x * maturity, days)) for x in (0, rate)
-    )
-    surface = ql.BlackConstantVol(today, ql.NullCalendar(), vol * maturity**0.5, days)
-    process = ql.BlackScholesMertonProcess(
-        ql.QuoteHandle(ql.SimpleQuote(spot)), *curves, ql.BlackVolTermStructureHandle(surface)
-    )
-    payoff = ql.PlainVanillaPayoff(ql.Option.Put, 100)
-    option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + 365))
-    engine = ql.QdFpAmericanEngine
-    option.setPricingEngine(engine(process, engine.highPrecisionScheme()))
-    return option.NPV()
-
-
 def differences(price, h=0.2, k=2e-3):
     """The `GREEKS` of a function of shifts in the spot, the vol, the rate and all dates."""
     f = functools.cache(lambda spot=0, vol=0, rate=0, delay=0: price(spot, vol, rate, delay))
@@ -133,8 +115,8 @@ def test_strikes_kinds_dates_paths_and_steps_share_one_program():
     assert len(programs(quarter(60), METHOD) | others) == 1
 
 
-# The Heston prices are by an ADI solver on 800 × 400 × 800 nodes, extrapolated, for the case of Fang
-# and Oosterlee (2011). Those with dividends are by Haug, Haug and Lewis's integral or on a grid.
+# Heston's prices are by an ADI solver on 800 × 400 × 800 nodes, extrapolated, and the Bermudans
+# are Fang and Oosterlee's (2011). The others are by QuantLib, by quadrature or on a fine grid.
 KNOWN = {
     "put": (BLACK, PUT, MARKET, PUT_PRICE),
     "call": (sv.BlackScholes(0.2), sv.American(100, 2), sv.Market(110, 0.03, 0.07), 13.568934),
@@ -161,7 +143,7 @@ KNOWN = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", exhaustive_but(KNOWN, *list(KNOWN)[:-2]))
+@pytest.mark.parametrize("name", exhaustive_but(KNOWN, *list(KNOWN)[:-3]))
 def test_known_prices_are_met_from_below(name):
     *inputs, truth = KNOWN[name]
     estimate = sv.price(*inputs, METHOD)
@@ -194,14 +176,14 @@ def test_with_no_vol_the_best_date_is_found():
     best = np.max(100 * np.exp(-0.05 * times) - 80 * np.exp(-0.1 * times))
     still = sv.BlackScholes(0.0)
     estimate = sv.price(still, sv.American(100, 20, "put"), sv.Market(80, 0.05, 0.1), METHOD)
-    assert estimate.value == pytest.approx(best, abs=2e-3)
+    assert float(estimate.value) == pytest.approx(best, abs=2e-3)
 
 
 @pytest.mark.slow
 def test_far_from_the_money_it_is_the_european():
     put, market = sv.American(100, 0.1, "put"), sv.Market(170, 0.04)
     european = sv.price(BLACK, put.european(), market).value
-    assert sv.price(BLACK, put, market, METHOD).value == pytest.approx(european, rel=1e-6)
+    np.testing.assert_allclose(sv.price(BLACK, put, market, METHOD).value, european, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -239,7 +221,8 @@ def test_models_of_many_factors_meet_their_limits_by_default(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", exhaustive_but(MODELS, "multiscale"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", MODELS)
 def test_a_put_has_a_premium_and_a_call_without_dividends_has_none(name):
     options, market = sv.American(100, 0.75, ["call", "put"]), sv.Market(100, 0.06)
     american = sv.price(MODELS[name], options, market, METHOD)
@@ -275,6 +258,7 @@ class Cev(Model):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_bounds_hold_the_price_of_a_users_own_process_between_them():
     dates = np.arange(1, 13) / 12
     truth = on_a_grid(lambda spot: 0.3 * np.sqrt(90 / spot), 90, 0.06, dates)
@@ -294,25 +278,29 @@ def test_the_dual_bound_finds_what_a_bad_policy_loses():
             return policy._replace(rules=policy.rules._replace(boundary=late))
 
     dates = np.arange(1, 13) / 12
-    truth = on_a_grid(lambda spot: 0.3, 90, 0.06, dates)
-    method = Reluctant(paths=2**16, steps=12, upper_bound=True)
-    low = sv.price(BLACK, sv.Bermudan(100, dates, "put"), sv.Market(90, 0.06), method)
+    truth = on_a_grid(lambda spot: 0.3 * np.sqrt(90 / spot), 90, 0.06, dates)
+    method = Reluctant(paths=2**15, steps=24, upper_bound=True)
+    low = sv.price(Cev(0.3), sv.Bermudan(100, dates, "put"), sv.Market(90, 0.06), method)
     assert truth - low.value > 20 * low.stderr
     assert low.value + low.bias > truth > low.value + low.bias / 4
 
 
+# By spot, from differences of QuantLib 1.44's QdFpAmericanEngine. The boundary is at 82.3.
+AMERICAN_GREEKS = {
+    100: (5.79894, -0.40475, 36.8807, -2.00165, -28.1071, 0.02389, -0.01692, 13.5913),
+    90: (11.2167, -0.69681, 27.3391, -1.18402, -25.8318, 0.03469, 2.18027, 139.056),
+    83: (17.0112, -0.96876, 3.54661, -0.12042, -3.90502, 0.0433, 4.805, 533.113),
+    75: (25, -1, 0, 0, 0, 0, 0, 0),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "spot", [100, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in (90, 83, 75))]
-)
+@pytest.mark.parametrize("spot", exhaustive_but(AMERICAN_GREEKS, 100))
 def test_greeks_of_an_american(spot):
     risk = sv.greeks(
         sv.BlackScholes(0.2), sv.American(100, 1.0, "put"), sv.Market(spot, 0.06), METHOD
     )
-    truths = differences(
-        lambda s, v, r, t: by_quantlib(spot + s, 0.2 + v, 0.06 + r, 1 + t), 0.05, 5e-4
-    )
-    for name, truth in zip(GREEKS, truths, strict=True):
+    for name, truth in zip(GREEKS, AMERICAN_GREEKS[spot], strict=True):
         assert_covers(getattr(risk, name), truth, errors=4.0, slack=1e-4)
     if spot == 100:  # the European's gamma is 20 % less
         assert risk.gamma.error < 0.03 * risk.gamma.value
@@ -362,17 +350,13 @@ def test_it_runs_under_jit_vmap_and_grad():
         return values.sum(), values
 
     both = jax.vmap(jax.grad(total, (0, 1), has_aux=True), (0, None))
-    (delta, by_maturity), values = jax.jit(both)(np.array([90.0, -1.0]), maturities)
+    spots = np.array([90.0, -1.0])
+    (delta, by_maturity), values = jax.device_get(jax.jit(both)(spots, maturities))
     direct = total(90.0, maturities)[1]
     np.testing.assert_allclose(values, [direct, [np.nan] * 2], rtol=1e-5)
-    truths = np.array(
-        [
-            differences(lambda s, v, r, t, T=T: by_quantlib(90 + s, 0.3, 0.04, T + t))
-            for T in maturities
-        ]
-    )
-    assert delta[0] == pytest.approx(truths[:, 1].sum(), rel=0.01)
-    assert by_maturity[0] == pytest.approx(-truths[:, 3], rel=0.02)
+    # From differences of QuantLib 1.44's QdFpAmericanEngine.
+    assert delta[0] == pytest.approx(-1.33327, rel=0.01)
+    assert by_maturity[0] == pytest.approx(np.array([6.8169, 4.2072]), rel=0.02)
 
 
 @pytest.mark.slow

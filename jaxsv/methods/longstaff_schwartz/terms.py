@@ -71,7 +71,7 @@ class Terms(NamedTuple):
             return Forward(grown * jnp.exp(-market.carry(starts)), cash, discount * contract.strike)
 
         numbers = (contract.sign, contract.strike, market.spot, market.discount(starts))
-        terms = cls(*numbers, is_open, forward(following), forward(times[-1]))  # type: ignore[call-arg]
+        terms = cls(*numbers, is_open, forward(following), forward(times[-1]))
         return jax.tree.map(lambda x: jnp.broadcast_to(x, starts.shape), terms)
 
     def exercise_value(self, spot: PerPath, cum_dividend: PerPath | None) -> PerPath:
