@@ -341,6 +341,20 @@ def test_a_second_derivative_by_autodiff_is_an_error():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+def test_greeks_can_be_traced_but_not_differentiated():
+    def risk(spot, order):
+        puts = sv.American([90, 100], [[0.5], [1.0]], "put")
+        market = sv.Market(spot, sv.Curve([0.5, 1, 2], [0.03, 0.04, 0.05]))
+        return sv.greeks(BLACK, puts, market, sv.LongstaffSchwartz(64, 4), order=order)
+
+    shapes = jax.eval_shape(lambda spot: risk(spot, 2), 90.0)
+    assert (shapes.gamma.bias.shape, shapes.curves["rate"].bias.shape) == ((2, 2), (2, 2, 3))
+    with pytest.raises(ValueError, match=r"use sv\.greeks"):
+        jax.eval_shape(jax.jacfwd(lambda spot: risk(spot, 1).delta.value), 90.0)
+
+
+@pytest.mark.slow
 def test_it_runs_under_jit_vmap_and_grad():
     maturities = np.array([0.25, 0.75])
 

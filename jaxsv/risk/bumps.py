@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import KeyWords, Real, held, namespace
+from jaxsv.arrays import KeyWords, Real, held, is_traced, namespace
 from jaxsv.estimate import Estimate, pool
 from jaxsv.market import Market
 from jaxsv.methods.base import Piece, Split
-from jaxsv.methods.longstaff_schwartz.method import without_dual
+from jaxsv.methods.longstaff_schwartz.method import NO_CURVATURE, without_dual
 from jaxsv.models.base import Model
 from jaxsv.models.pace import Pace
 from jaxsv.process import Path, per_path
@@ -26,6 +26,7 @@ from jaxsv.risk.second_order import SecondOrder
 from jaxsv.risk.volga import map_each
 from jaxsv.simulation.spacing import pace_of
 from jaxsv.times import DAYS_A_YEAR
+from jaxsv.transforms.derivative_rules import forbid_gradient
 
 # The bumps, as shares of the spot's deviation at maturity and of the vol. Here the noise of a gamma
 # is about as large as its truncation, each near 1 %.
@@ -91,7 +92,8 @@ def _difference(weights: np.ndarray, changes: Real, exercised: Real) -> Estimate
 
 
 def with_policy_bias(risk: Any) -> Any:
-    """The `Greeks`, where each first derivative has a bias in proportion to that of the price."""
+    """The `Greeks`, where each first derivative has a bias in proportion to that of the price,
+    and cannot be differentiated again."""
     price = held(risk.price)
     xp = namespace(price)
     share = _SLOPE_LOSS * price.bias / xp.where(price.value > 0, price.value, xp.inf)
@@ -99,6 +101,8 @@ def with_policy_bias(risk: Any) -> Any:
     def widened(estimate: Estimate) -> Estimate:
         if estimate.bias is not None:
             return estimate
+        if is_traced(estimate):
+            estimate = forbid_gradient(estimate, NO_CURVATURE)
         nodes = (1,) * (estimate.value.ndim - share.ndim)
         return estimate.with_bias(share.reshape(share.shape + nodes) * abs(held(estimate.value)))
 

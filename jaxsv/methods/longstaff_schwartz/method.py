@@ -41,12 +41,14 @@ from jaxsv.transforms.loops import entry
 _AMERICAN_STEPS = 128
 # The pilot's paths, which pick the program, and the `paths` from which the larger number is taken.
 _SMALL_PILOT, _LARGE_PILOT, _MANY_PATHS = 2**13, 2**15, 2**17
-# Each outer path of the dual costs about as much as a third of a default price.
+# Each outer path of the dual costs about as much as a fifth of a default price.
 _PATHS_PER_OUTER, _LEAST_OUTER = 256, 32
+# The least room for a curve. Greeks carry a tangent along every path for each node, padding too.
+_CURVE_NODES = 8
 # They part the seeds of the pilot and of the dual from those of the paths that price.
 _PILOT, _DUAL = 1, 2
 
-_NO_CURVATURE = (
+NO_CURVATURE = (
     "LongstaffSchwartz holds each path's time of exercise fixed when it is differentiated, so a "
     "second derivative would be wrong: use sv.greeks for gamma, vanna and volga"
 )
@@ -133,6 +135,7 @@ class LongstaffSchwartz(PathMethod):
         )
 
     def pack(self, contract: Contract, market: Market, room: Room) -> Packed:
+        room = room._replace(nodes=min(room.nodes, _CURVE_NODES))
         return as_given(*as_data(contract, market, room))
 
     def split(self, model: Model, contract: Contract, market: Market, room: Room) -> Split:
@@ -208,7 +211,7 @@ class LongstaffSchwartz(PathMethod):
             run = of_option(0)
         if smooth:  # `greeks` nests its first derivatives, and reads no second one
             return run
-        return run._replace(replicates=forbid_second_derivative(run.replicates, _NO_CURVATURE))
+        return run._replace(replicates=forbid_second_derivative(run.replicates, NO_CURVATURE))
 
 
 def without_dual(piece: Piece) -> Piece:

@@ -19,7 +19,7 @@ from jaxsv.transforms.loops import entry
 # Unless it is measured, a policy is taken to lose so much of the premium through the shape of its
 # rule, and so much of the geometric mean of the premium and the pilot's standard error through its
 # noise. Both are set from known prices under Black-Scholes, Heston and Bates.
-_LOST_TO_SHAPE, _LOST_TO_NOISE = 0.002, 0.1
+_LOST_TO_SHAPE, _LOST_TO_NOISE = 0.002, 0.15
 # A grid's boundary lies 0.58 of a step's deviation short of the true one (Broadie, Glasserman and
 # Kou). Between the two, an American's time value is up to 0.58² of what a step's wait costs.
 _MISSED_TODAY = 0.34
