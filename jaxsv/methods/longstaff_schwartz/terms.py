@@ -81,11 +81,14 @@ class Terms(NamedTuple):
         return self.discount * jnp.maximum(self.sign * (spot - self.strike), 0.0)
 
     def floor(self, spot: PerPath) -> PerPath:
-        """The least that waiting is worth, by Jensen's inequality."""
-        return jnp.maximum(self.sign * (self.next.of(spot) - self.next.strike), 0.0)
+        """The least that waiting is worth, by Jensen's inequality.
+
+        It may be negative, as on an ex-date. Cut off at zero, it would put a kink in the fit.
+        """
+        return self.sign * (self.next.of(spot) - self.next.strike)
 
     def gain(self, spot: PerPath, exercise_value: PerPath) -> PerPath:
         """What exercise has over the `floor`. It is zero where exercise is barred or cannot pay."""
         gain = lax.stop_gradient(exercise_value - self.floor(spot))
         rounding = _ROUNDINGS * jnp.finfo(gain.dtype).eps * (self.strike + spot)
-        return jnp.where(self.is_open & (gain > rounding), gain, 0.0)
+        return jnp.where(self.is_open & (exercise_value > 0) & (gain > rounding), gain, 0.0)
