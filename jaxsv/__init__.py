@@ -22,6 +22,7 @@ from jaxsv.methods.closed_form import ClosedForm
 from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.fixed_point import FixedPoint
 from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.longstaff_schwartz import LongstaffSchwartz
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo import MonteCarlo
@@ -69,6 +70,7 @@ __all__ = [
     "GeometricControl",
     "Greeks",
     "Heston",
+    "LongstaffSchwartz",
     "Market",
     "MartingaleControl",
     "Mixed",

@@ -17,6 +17,7 @@ from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.finite_difference.refinement import refined
 from jaxsv.methods.fixed_point import FixedPoint
 from jaxsv.methods.fourier import Fourier
+from jaxsv.methods.longstaff_schwartz import LongstaffSchwartz
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.mixed_pde import MixedPDE
 from jaxsv.methods.monte_carlo.method import best_monte_carlo
@@ -112,7 +113,8 @@ def price(
         contract: The contract. Its fields and the spot broadcast to the shape of the result.
         market: The spot and rates.
         method: How to price. By default the first that applies of `ClosedForm`, `FixedPoint`,
-            `Fourier`, `Mixed` and `MonteCarlo`, the last with a control variate where one pays.
+            `Fourier`, `FiniteDifference`, `Mixed`, `MonteCarlo` and `LongstaffSchwartz`.
+            `MonteCarlo` gets a control variate where one pays.
         key: The JAX key of a simulation. By default `jax.random.key(0)`.
 
     >>> model = sv.Heston(v0=0.04, kappa=2.0, theta=0.05, xi=0.6, rho=-0.7)
@@ -195,3 +197,4 @@ def _best_first(model: Model, contract: Contract, market: Market) -> Iterator[Me
     others = [best_monte_carlo(model, contract, market), MixedPDE()]
     # Without a smooth payoff, only the PDE has derivatives.
     yield from others if has(contract, SmoothPayoff) else reversed(others)
+    yield LongstaffSchwartz()

@@ -327,7 +327,7 @@ def test_data_frames():
             assert_true_market(sv.read_surface(frame, **DATED, **CARRY))
 
 
-def test_a_workbook_with_a_sheet_for_each_kind(tmp_path):
+def test_a_workbook_with_a_sheet_map_each_kind(tmp_path):
     book = openpyxl.Workbook()
     for row in (["S0", "Valuation date"], [SPOT, TODAY]):
         book.active.append(row)

@@ -35,14 +35,16 @@ class Run(NamedTuple):
         effective_paths: The effective sample size, where paths carry weights.
         missed_forward: The share of the forward that the paths failed to reach, where that widens
             the error by much, and otherwise zero.
+        bias: A part of the bias that no `Comparison` would show, or None.
     """
 
     replicates: Replicates
     effective_paths: PerContract | None = None
     missed_forward: PerContract | None = None
+    bias: PerContract | None = None
 
     def estimate(self) -> Estimate:
-        return pool(self.replicates, self.effective_paths)
+        return pool(self.replicates, self.effective_paths).with_bias(self.bias)
 
 
 class Method(Checked):
@@ -58,6 +60,8 @@ class Method(Checked):
     compiles_quickly: ClassVar[bool] = False
     # Whether it reads the market's cash dividends. A method that does not is never given any.
     takes_cash_dividends: ClassVar[bool] = False
+    # Whether it fits a policy of exercise, so that second derivatives need whole runs to differ.
+    fits_policy: ClassVar[bool] = False
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:

@@ -1,4 +1,4 @@
-"""Many small linear systems at once, on a last axis, where LAPACK would take them one by one."""
+"""Small linear systems. LAPACK would need SciPy loaded, and take many of them one by one."""
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jaxsv.numerics.quotients import inverse
 
 
 def solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
-    """By Gauss-Jordan elimination, without pivoting."""
+    """By Gauss-Jordan elimination, without pivoting. Any further axes list separate systems."""
     size = len(matrix)
 
     def eliminate(rows: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
         row, column = (lax.dynamic_index_in_dim(rows, index, axis) for axis in (0, 1))
         row = row * inverse(lax.dynamic_index_in_dim(row, index, 1))
-        is_pivot = jnp.arange(size, dtype=index.dtype)[:, None, None] == index
+        is_pivot = jnp.arange(size, dtype=index.dtype).reshape(-1, *[1] * (rows.ndim - 1)) == index
         return jnp.where(is_pivot, row, rows - column * row), None
 
     rows = jnp.concatenate([matrix, columns], 1)

@@ -17,7 +17,8 @@ from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.transfer import on_device
 from jaxsv.risk.first_order import first_order
-from jaxsv.risk.on_grid import of_grid
+from jaxsv.risk.of_grid import of_grid
+from jaxsv.risk.of_policy import of_policy, with_policy_bias
 from jaxsv.risk.second_order import of_formula, of_simulation
 
 # The first-order program differentiates in every node of a curve, so few are added for it.
@@ -98,12 +99,15 @@ def greeks(
 def _greeks(
     split: Split, model: Model, market: Market, key: KeyWords, order: int, is_simulated: bool
 ) -> tuple[Greeks, Real]:
-    if split.pieces[0].method.extrapolates:
+    method = split.pieces[0].method
+    if method.extrapolates:
         run, slopes, *curvatures = of_grid(split, model, market, key, order)
     elif order == 1:
         run, slopes = first_order(split, model, market, key)
     else:
         differentiate = of_simulation if is_simulated else of_formula
+        if method.fits_policy:
+            differentiate = of_policy
         run, slopes, *curvatures = differentiate(split, model, market, key)
     seconds = dict(zip(("gamma", "vanna", "volga"), curvatures, strict=True)) if order == 2 else {}
 
@@ -120,7 +124,7 @@ def _greeks(
         curves={name: pool_each(getattr(slopes, name)) for name in market.curves()},
         **seconds,
     )
-    return risk, run.missed_forward
+    return with_policy_bias(risk) if method.fits_policy else risk, run.missed_forward
 
 
 _traced_greeks = jax.jit(_greeks, static_argnums=(4, 5))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsv.numerics.elimination import solve_linear
 from jaxsv.transforms.loops import entry
 
 
@@ -83,17 +84,8 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def inverse(matrix: jax.Array) -> jax.Array:
-    """By Gauss and Jordan's elimination, in place."""
-    indices = jnp.arange(len(matrix), dtype=jnp.uint32)
-
-    def eliminate(k: jax.Array, matrix: jax.Array) -> jax.Array:
-        is_pivot = indices == k
-        row = entry(matrix, k)
-        row = jnp.where(is_pivot, 1.0, row) / entry(row, k)
-        others = jnp.where(is_pivot, 0.0, matrix) - lax.dynamic_slice_in_dim(matrix, k, 1, 1) * row
-        return jnp.where(is_pivot[:, None], row, others)
-
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(matrix)), eliminate, matrix)
+    """Its derivative needs no further elimination."""
+    return solve_linear(matrix, jnp.eye(len(matrix)))
 
 
 @inverse.defjvp

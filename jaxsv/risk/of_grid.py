@@ -17,7 +17,7 @@ from jaxsv.models.base import Model
 from jaxsv.programs.jit import program
 from jaxsv.risk.second_order import SecondOrder, in_batches, with_spot
 from jaxsv.risk.shifts import SPOT, VOL, Directions
-from jaxsv.risk.volga import for_each
+from jaxsv.risk.volga import map_each
 from jaxsv.simulation.spacing import pace_of
 
 # Heston under flat rates has ten directions.
@@ -48,7 +48,7 @@ def _volga(split: Split, model: Model, key: KeyWords, middle: Real) -> Estimate:
     bump = _bump(split, model)
     models = _bumped(model, bump * np.array([-1.0, 1.0, -2.0, 2.0]))
     models = models if split.is_whole else jax.device_get(models)
-    prices = for_each(split, lambda model: split.run(model, key).replicates, models)
+    prices = map_each(split, lambda model: split.run(model, key).replicates, models)
     near = (prices[0] - 2 * middle + prices[1]) / bump**2
     far = (prices[2] - 2 * middle + prices[3]) / (2 * bump) ** 2
     five, three = pool((4 * near - far) / 3), pool(near)
