@@ -39,3 +39,11 @@ def test_prices_under_the_other_models():
     found = list(outcomes(cases[1::2], greeks=False))
     assert coverage(found) >= 0.93
     assert farthest(found) < 5
+
+
+@pytest.mark.slow
+def test_prices_on_a_grid():
+    found = list(outcomes(HESTON, greeks=False, on_grid=True))
+    assert len(found) > 150
+    assert coverage(found) >= 0.93
+    assert farthest(found) < 5

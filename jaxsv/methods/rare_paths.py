@@ -23,7 +23,8 @@ def warn_of_missed_forward(share: Real | None) -> None:
         warnings.warn(
             f"the simulated forward is {missed.max():.1%} below its known mean: paths too rare to "
             "be drawn carry part of the price, which is too low, and its error has been widened. "
-            "Price the bounded side and use parity, cap the payoff, or for a barrier use MixedPDE.",
+            "Price the bounded side and use parity, cap the payoff, or for a barrier use "
+            "FiniteDifference or MixedPDE.",
             RuntimeWarning,
             stacklevel=4,
         )

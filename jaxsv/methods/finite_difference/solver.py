@@ -76,7 +76,7 @@ class Solver:
 
         ends = [self.is_continuous and x is not None for x in (self.terms.lower, self.terms.upper)]
         spots = self._tied_to_terms(plan.spots[leg], *ends)
-        # An unknown payoff may not be linear at the ends. Its error shows that if one grid is shorter.
+        # An unknown payoff may not be linear at the ends, which shows if one grid is shorter.
         short = (self.terms.strike is None) & (stride == max(STRIDES))
         has_lower, has_upper = (self.is_knocked & end for end in ends)
         self.mesh = SpotMesh.of(spots, stride, has_lower, has_upper, short)

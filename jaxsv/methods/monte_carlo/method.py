@@ -50,7 +50,7 @@ _LONG_AXIS = 32
 class MonteCarlo(PathMethod):
     """Simulate the volatility and the spot, and average the discounted payoff.
 
-    It prices every contract under every model. The value is the plain average, except that a call
+    It prices every payoff on paths, under every model. The value is the plain average, except that a call
     in a heavy tail is found from its put. Derivatives come from a smoothed payoff with the same
     mean, so kinks and jumps do not spoil them.
 
@@ -115,7 +115,7 @@ class MonteCarlo(PathMethod):
                 "so use FiniteDifference, or a PathPayoff"
             )
             return lognormal_refusal(model) or lack_of(contract, SmoothWithDividends, need)
-        need = "use MixedPDE, or a PathPayoff"
+        need = "use FiniteDifference, MixedPDE, or a PathPayoff"
         return lognormal_refusal(model) or lack_of(contract, SmoothPayoff, need)
 
     def most_steps(self, contract: Contract) -> int:
