@@ -133,6 +133,22 @@ def test_a_users_diffusion_finds_its_own_mesh(own, built_in):
         assert_solved(sv.price(own(*parameters), puts, MARKET), exact, most=0.02)
 
 
+class GaussianVariance(UsersHeston):
+    positive = False
+
+    def diffusion(self, v):
+        return self.xi
+
+
+@pytest.mark.slow
+def test_a_variance_that_turns_negative_within_reach_is_an_error():
+    call = sv.European(100, 1.0)
+    calm = sv.price(GaussianVariance(0.04, 1, 0.04, 1e-4, 0), call, MARKET)
+    assert_solved(calm, sv.price(sv.BlackScholes(0.2), call, MARKET), doubt=1e-5)
+    with pytest.raises(ValueError, match="leaves its domain"):
+        sv.price(GaussianVariance(0.04, 1, 0.04, 0.1, 0), call, MARKET)
+
+
 @pytest.mark.slow
 def test_a_lognormal_vol_agrees_with_the_mixed_method():
     inputs = (MODELS["sabr"], sv.European(STRIKES, 1.0), MARKET)

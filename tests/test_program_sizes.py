@@ -270,6 +270,13 @@ def test_one_array_holds_calls_and_puts(model, make, method):
     np.testing.assert_allclose(both, np.where(KINDS == "call", calls, puts), atol=1e-12)
 
 
+def test_a_grid_serves_other_strikes_maturities_kinds_and_steps():
+    contracts = [sv.American(95, 2.0), sv.American(np.linspace(80, 120, 70), [[0.1], [1]], "put")]
+    methods = [sv.FiniteDifference(), sv.FiniteDifference(steps=20)]
+    pairs = [(contract, method) for contract in contracts for method in methods]
+    assert_one_program_serves(*(lambda c=c, m=m: sv.price(BLACK, c, MARKET, m) for c, m in pairs))
+
+
 def test_kind_reads_as_it_was_given_and_is_no_leaf_of_one_kind():
     put, pair = sv.European([90, 110], [1, 2], "put"), sv.European(100, 1, ["put", "call"])
     assert put.kind == "put"
@@ -307,7 +314,9 @@ BOUNDS = {
     "mixed-greeks": (lambda: sv.greeks(HESTON, CALL, MARKET, sv.Mixed()), 440, 11300),
     "mixed-pde": (lambda: sv.price(HESTON, BARRIER, MARKET, sv.MixedPDE()), 365, 8700),
     "asian-greeks": (lambda: sv.greeks(HESTON, ASIAN, MARKET), 500, 16000),
-    "barrier-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET), 395, 13100),
+    "barrier-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET, sv.MonteCarlo()), 395, 13100),
+    "grid": (lambda: sv.price(HESTON, BARRIER, MARKET), 1, 1),
+    "grid-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET), 1, 1),
 }
 
 

@@ -50,8 +50,8 @@ _LONG_AXIS = 32
 class MonteCarlo(PathMethod):
     """Simulate the volatility and the spot, and average the discounted payoff.
 
-    It prices every payoff on paths, under every model. The value is the plain average, except that a call
-    in a heavy tail is found from its put. Derivatives come from a smoothed payoff with the same
+    It prices any payoff on paths under any model. The value is the plain average, except that a
+    call in a heavy tail is found from its put. Derivatives come from a smoothed payoff with the same
     mean, so kinks and jumps do not spoil them.
 
     Attributes:

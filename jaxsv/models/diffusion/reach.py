@@ -18,6 +18,8 @@ from jaxsv.numerics.safe import tiny
 _DISTANCES = np.geomspace(1e-4, 1e4, 480)
 # Energies times the horizon. Without a drift the best one equals the action.
 _ENERGIES = RARITY * np.array([0.0, 1 / 16, 1 / 4, 1 / 2, 1.0, 2.0])[:, None]
+# A factor that keeps this share of today's noise has not reached a natural end.
+_NOISY_SHARE = 0.1
 
 
 def range_by_action(
@@ -55,7 +57,10 @@ def range_by_action(
 def _last_within_reach(
     coefficients: Callable[[jax.Array], Coefficients], values: jax.Array, horizon: Real
 ) -> jax.Array:
-    """Of values that lead away from today's, which is the first of them."""
+    """Of values that lead away from today's, which is the first of them.
+
+    It is NaN if the factor's noise carries it to where the spot's equation has no meaning.
+    """
     gaps, middle = jnp.diff(values), coefficients((values[1:] + values[:-1]) / 2)
     along, noise = jnp.sign(gaps) * middle.drift, middle.factor_variance + tiny()
     pull = 2 * _ENERGIES / horizon
@@ -63,8 +68,12 @@ def _last_within_reach(
     # Two forms of one cost, each free of cancellation on its side.
     cost = jnp.where(along > 0, pull / (speed + abs(along) + tiny()), (speed - along) / noise)
     action = jnp.max(jnp.cumsum(cost * abs(gaps), axis=1) - _ENERGIES, axis=0)
-    is_beyond = ~(action <= RARITY) | ~_is_defined(coefficients(values[1:]))
-    return values[jnp.argmax(jnp.append(is_beyond, True))]
+    at = coefficients(values)
+    is_rare, is_defined = action > RARITY, _is_defined(at)[1:]
+    last = jnp.argmax(jnp.append(is_rare | ~is_defined | jnp.isnan(action), True))
+    is_noisy = at.factor_variance[1:] > _NOISY_SHARE * at.factor_variance[0]
+    fails = jnp.append(~is_rare & ~is_defined & is_noisy, False)[last]
+    return jnp.where(fails, jnp.nan, values[last])
 
 
 def _is_defined(at: Coefficients) -> jax.Array:
