@@ -317,7 +317,7 @@ class TestDiffusion:
             deviation = np.sqrt((1 - model.rho**2) * variance)
             runs.append(np.mean(sv.black(100 * np.exp(shift), STRIKES, 1.0, deviation), axis=0))
         exact = sv.Estimate(np.mean(runs, axis=0), stats.sem(runs))
-        assert_within(sv.price(model, CALLS, sv.Market(100)), exact)
+        assert_within(sv.price(model, CALLS, sv.Market(100), sv.Mixed()), exact)
         assert exact.stderr.max() < 2e-3
 
     @pytest.mark.slow

@@ -19,6 +19,7 @@ METHODS = {
     "mixed": sv.Mixed(PATHS, STEPS),
     "monte-carlo": sv.MonteCarlo(PATHS, STEPS),
     "mixed-pde": sv.MixedPDE(256, STEPS),
+    "grid": sv.FiniteDifference(),
     "perturbation": sv.Perturbation(0),
 }
 MONEYNESS = np.array([0.3, 0.7, 0.9, 1.0, 1.1, 1.4, 3.0])
@@ -31,8 +32,14 @@ def contract_for(method, strike, maturity, kind, spot):
     return sv.European(strike, maturity, kind)
 
 
+def marks(model, method):
+    if method == "grid":
+        return [pytest.mark.slow] + [pytest.mark.exhaustive] * (model not in ("heston", "bates"))
+    return [] if model == "heston" else [pytest.mark.slow]
+
+
 PAIRS = [
-    pytest.param(model, method, id=f"{a}-{b}", marks=[] if a == "heston" else pytest.mark.slow)
+    pytest.param(model, method, id=f"{a}-{b}", marks=marks(a, b))
     for a, model in MODELS.items()
     for b, method in METHODS.items()
     if not method.refusal(model, contract_for(method, 1, 1, "call", 1), sv.Market(1))
@@ -62,7 +69,7 @@ def test_prices_are_free_of_arbitrage(model, method, spot, rate, dividend, matur
     asset, cash = spot * np.exp(-dividend * maturity), spot * MONEYNESS * np.exp(-rate * maturity)
     # Time steps leave a bias in the forward, which only the mixed method's parity removes.
     exact = not isinstance(method, sv.MonteCarlo | sv.MixedPDE)
-    slack = spot * (1e-10 if exact else 2e-3)
+    slack = spot * (1e-5 if isinstance(method, sv.FiniteDifference) else 1e-10 if exact else 2e-3)
     noise = slack + 5 * (call.stderr + put.stderr)
 
     assert np.all(np.abs(call.value - put.value - asset + cash) <= (slack if exact else noise))
