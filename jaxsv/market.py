@@ -1,6 +1,7 @@
 """The spot, and the curves that discount it and carry it forward."""
 
 from collections.abc import Iterator
+from dataclasses import field
 from typing import ClassVar, Self
 
 import jax
@@ -134,7 +135,7 @@ class Market(Checked):
     spot: Real = parameter(0.0, strict=True)
     rate: Real | Curve = parameter(default=0.0)
     dividend: Real | Curve = parameter(default=0.0)
-    cash_dividends: Dividends | None = None
+    cash_dividends: Dividends | None = field(default=None, kw_only=True)
 
     curve_fields: ClassVar[tuple[str, ...]] = ("rate", "dividend")
 

@@ -115,7 +115,7 @@ def test_greeks_agree_with_differences_of_quantlibs_prices(model, terms, accurac
     cash = sv.Dividends([135 / 360], [terms.get("cash", 0.0)])
     dates = [0.25, 0.5, 0.75, 1.0]
     put = sv.Bermudan(100, dates, "put") if "bermudan" in terms else sv.American(100, 1, "put")
-    risk = sv.greeks(model, put, sv.Market(95.0, 0.05, 0.01, cash), GRID)
+    risk = sv.greeks(model, put, sv.Market(95.0, 0.05, 0.01, cash_dividends=cash), GRID)
     for name, difference in differences.items():
         greek = getattr(risk, name)
         # Volga is near zero at the money, so it is judged by vega.
@@ -126,9 +126,21 @@ def test_greeks_agree_with_differences_of_quantlibs_prices(model, terms, accurac
 
 
 @pytest.mark.slow
+def test_the_error_of_volga_holds_beside_the_boundary():
+    inputs = (sv.BlackScholes(0.2), sv.American(100, 1.0, "put"))
+    spots, h = np.array([70.0, 80.3, 81.3, 83.0, 90.0]), 2e-4
+    volga = sv.greeks(*inputs, sv.Market(spots, 0.05), GRID).volga
+    down, middle, up = sv.american_price(
+        spots, 100, 1, [[0.2 - h], [0.2], [0.2 + h]], 0.05, 0, "put"
+    )
+    assert np.all(abs(volga.value - (down - 2 * middle + up) / h**2) < 3 * volga.error + 0.1)
+    assert volga.error[-1] < 0.02 * volga.value[-1]
+
+
+@pytest.mark.slow
 def test_reverse_mode_is_right_and_a_hessian_in_the_vol_is_an_error():
     def value(sigma, strike):
-        market = sv.Market(95.0, 0.05, 0.01, sv.Dividends([135 / 360], [4.0]))
+        market = sv.Market(95.0, 0.05, 0.01, cash_dividends=sv.Dividends([135 / 360], [4.0]))
         return sv.price(sv.BlackScholes(sigma), sv.American(strike, 1, "put"), market).value
 
     by_vol, by_strike = jax.grad(value, (0, 1))(0.3, 100.0)

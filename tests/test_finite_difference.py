@@ -33,8 +33,6 @@ class UsersHeston(sv.Diffusion):
     xi: float = sv.parameter(0.0)
     rho: float = sv.parameter(-1.0, 1.0)
 
-    positive = True
-
     def initial(self):
         return self.v0
 
@@ -53,8 +51,6 @@ class UsersHeston(sv.Diffusion):
 
 class UsersSchobelZhu(UsersHeston):
     """`v0` is the vol, which changes sign."""
-
-    positive = False
 
     def diffusion(self, vol):
         return self.xi
@@ -123,19 +119,53 @@ def test_the_three_halves_model_gives_the_published_prices(entry):
 
 
 @pytest.mark.slow
+def test_a_three_halves_variance_with_a_heavy_tail_and_its_fit():
+    """The values are from the model's characteristic function, inverted in mpmath."""
+    puts, market = sv.European([80, 120], 1.0, "put"), sv.Market(100, 0.03)
+    estimate = sv.price(sv.ThreeHalves(0.04, 1, 0.04, 8, 0.5), puts, market)
+    assert_solved(estimate, [0.2706, 18.952], most=0.02, doubt=5e-4)
+    surface = sv.Surface.from_vols([90, 100, 110], [[0.5], [1.0]], 0.2, market)
+    with pytest.raises(ValueError, match="use Fourier or Mixed"):
+        sv.calibrate(sv.ThreeHalves, surface, GRID)
+
+
+def call_payoff(spot):
+    return jnp.maximum(spot - 100, 0.0)
+
+
+@pytest.mark.slow
+def test_a_users_payoff_has_the_closed_forms_derivative_in_its_barrier():
+    def slope(make):
+        return jax.jacfwd(lambda lower: sv.price(FLAT, make(lower), MARKET).value)(90.0)
+
+    own = slope(lambda lower: sv.TerminalPayoff(call_payoff, 1.0, lower=lower))
+    assert own == pytest.approx(slope(lambda lower: sv.Barrier(100, 1.0, lower=lower)), rel=1e-3)
+
+
+def test_very_many_jumps_are_left_to_simulation():
+    model = sv.Bates(0.04, 2, 0.04, 0.3, -0.7, 300, 0, 0.01)
+    with pytest.raises(ValueError, match="300 are expected. Use MonteCarlo"):
+        sv.price(model, sv.Barrier(100, 1, lower=80), MARKET, GRID)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("own", "built_in"), [(UsersHeston, sv.Heston), (UsersSchobelZhu, sv.SchobelZhu)]
 )
 def test_a_users_diffusion_finds_its_own_mesh(own, built_in):
     puts = sv.European(STRIKES, [[0.05], [2.0]], "put")
-    for parameters in [(0.2, 2, 0.22, 0.25, -0.6), (0.02, 12, 0.1, 1.1, -0.7), (0, 1, 0.1, 0.1, 0)]:
+    for parameters in [
+        (0.2, 2, 0.22, 0.25, -0.6),
+        (0.02, 12, 0.1, 1.1, -0.7),
+        (0, 1, 0.1, 0.1, 0),
+        (0.09, 1, 0.04, 1, -0.7),
+        (0.02, 1, 0, 0.3, 0),
+    ]:
         exact = sv.price(built_in(*parameters), puts, MARKET, sv.Fourier())
         assert_solved(sv.price(own(*parameters), puts, MARKET), exact, most=0.02)
 
 
 class GaussianVariance(UsersHeston):
-    positive = False
-
     def diffusion(self, v):
         return self.xi
 
@@ -151,8 +181,9 @@ def test_a_variance_that_turns_negative_within_reach_is_an_error():
 
 @pytest.mark.slow
 def test_a_lognormal_vol_agrees_with_the_mixed_method():
-    inputs = (MODELS["sabr"], sv.European(STRIKES, 1.0), MARKET)
-    assert_solved(sv.price(*inputs), sv.price(*inputs, sv.Mixed(paths=2**15)), most=4e-3)
+    for nu, most in [(0.7, 4e-3), (1.5, 0.1)]:
+        inputs = (MODELS["sabr"].with_numbers(nu=nu), sv.European(STRIKES, 2.0, "put"), MARKET)
+        assert_solved(sv.price(*inputs), sv.price(*inputs, sv.Mixed(paths=2**15)), most=most)
 
 
 @pytest.mark.parametrize("entry", references(["Heston"], ["Barrier"]))

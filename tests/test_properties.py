@@ -33,9 +33,10 @@ def contract_for(method, strike, maturity, kind, spot):
 
 
 def marks(model, method):
-    if method == "grid":
-        return [pytest.mark.slow] + [pytest.mark.exhaustive] * (model not in ("heston", "bates"))
-    return [] if model == "heston" else [pytest.mark.slow]
+    if model == "heston" and method not in ("grid", "mixed-pde"):
+        return []
+    is_costly = method in ("grid", "mixed-pde") and model not in ("heston", "bates")
+    return [pytest.mark.slow] + [pytest.mark.exhaustive] * is_costly
 
 
 PAIRS = [

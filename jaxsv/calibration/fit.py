@@ -21,6 +21,8 @@ from jaxsv.contracts.vanilla import European
 from jaxsv.fields import as_count, as_real, require_option
 from jaxsv.frozen import Frozen
 from jaxsv.methods.base import Method
+from jaxsv.methods.finite_difference import FiniteDifference
+from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
@@ -134,7 +136,13 @@ def calibrate(
     guessed = start is not model
     surface = surface.checked()
     options = European(surface.strike, surface.maturity)
+    if isinstance(method, FiniteDifference):
+        raise ValueError(
+            "a fit would move the model off the grid of FiniteDifference: use Fourier or Mixed"
+        )
     method, start, *_ = checked_valuation(start, options, surface.market, method)
+    if isinstance(method, FiniteDifference):
+        method = checked_valuation(start, options, surface.market, Mixed()).method
     simulated = isinstance(method, PathMethod)
     if isinstance(method, PathMethod) and method.tolerance is not None:
         raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")

@@ -18,12 +18,18 @@ from jaxsv.contracts.user_function import STEEP_RISES, WithFunction, outgrows
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import choice, parameter
 from jaxsv.market import Market
+from jaxsv.numerics.safe import safe_divide
 from jaxsv.process import per_path
 from jaxsv.transforms.derivative_rules import forbid_gradient
 
 # Across two cells of a mesh. A jump is then misplaced by at most a thousandth of a cell.
 _OFFSETS = (np.arange(1024) + 0.5) / 512 - 1
-_WEIGHTS = (1 - abs(_OFFSETS)) / 512
+# For the mean under a triangle, and for its first two derivatives in its centre.
+_WEIGHTS = (
+    (1 - abs(_OFFSETS)) / 512,
+    np.sign(_OFFSETS) / 512,
+    np.sign(abs(_OFFSETS) - 0.5) / 128,
+)
 
 
 class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff):
@@ -105,9 +111,12 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff):
 
     @follows("payoff")
     def cell_payoff(self, spots: jax.Array, cells: jax.Array) -> jax.Array:
-        """By samples, which stay put under a derivative: a user's function need not have one."""
-        samples = jax.lax.stop_gradient(spots[:, None] + cells[:, None] * _OFFSETS)
-        return jnp.sum(self.payoff(samples) * _WEIGHTS, axis=-1)
+        """By samples. Its derivatives are differences, as a user's function need have none."""
+        held, cells = jax.lax.stop_gradient((spots, cells))
+        values = self.payoff(held[:, None] + cells[:, None] * _OFFSETS)
+        mean, slope, bend = (jnp.sum(values * weights, axis=-1) for weights in _WEIGHTS)
+        move = safe_divide(spots - held, cells)
+        return mean + move * (slope + move * bend / 2)
 
     def value_at_expiry(self, market: Market, variance: Variance) -> jax.Array:
         """A curved payoff also earns half its gamma times the variance."""

@@ -51,12 +51,18 @@ class Equation(NamedTuple):
 
 
 class FactorRange(NamedTuple):
-    """Where a factor may go. A mesh is even within `width` of `centre`, and geometric beyond."""
+    """Where a factor may go. A mesh is even within `width` of `centre`, and geometric beyond.
+
+    A model whose `Pace` may understate the spot's variance also gives a typical and the greatest
+    value of that variance in this range.
+    """
 
     low: Real
     high: Real
     centre: Real
     width: Real
+    typical_variance: Real = 0.0
+    greatest_variance: Real = 0.0
 
 
 def square_root_coefficients(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxsv.arrays import KeyWords, Real, held, namespace
 from jaxsv.estimate import Estimate, pool
 from jaxsv.market import Market
-from jaxsv.methods.base import Split
+from jaxsv.methods.base import Piece, Split
 from jaxsv.models.base import Model
 from jaxsv.programs.jit import program
 from jaxsv.risk.second_order import SecondOrder, in_batches, with_spot
@@ -27,6 +27,8 @@ _BUMP = 0.07
 _LEAST_BUMP = 1e-4
 # Five prices err far less than three, except where a bump takes the boundary past the spot.
 _GAP_SHARE = 0.5
+# The lowest vol's price counts as exercised if its time value is this share of the highest's.
+_EXERCISED = 0.02
 
 
 def of_grid(split: Split, model: Model, market: Market, key: KeyWords, order: int) -> SecondOrder:
@@ -52,8 +54,25 @@ def _volga(split: Split, model: Model, key: KeyWords, middle: Real) -> Estimate:
     near = (prices[0] - 2 * middle + prices[1]) / bump**2
     far = (prices[2] - 2 * middle + prices[3]) / (2 * bump) ** 2
     five, three = pool((4 * near - far) / 3), pool(near)
-    error = namespace(five).hypot(five.stderr, _GAP_SHARE * (five.value - three.value))
-    return Estimate(five.value, error)
+    xp = namespace(five)
+    error = xp.hypot(five.stderr, _GAP_SHARE * (five.value - three.value))
+    # Volga jumps to zero at a boundary of exercise, so bumps that cross it may lose all of it.
+    gaps = prices[2:].mean(axis=1) - split.map(_exercise_value)
+    crosses = (abs(gaps[0]) < _EXERCISED * abs(gaps[1])) & (gaps[1] > five.stderr * bump**2)
+    above = (prices[3] - 2 * prices[1] + middle).mean(axis=0) / bump**2
+    return Estimate(five.value, xp.where(crosses, xp.hypot(error, above), error))
+
+
+def _exercise_value(piece: Piece) -> Real:
+    """What exercise today gains, or minus infinity where that is nothing or is not allowed."""
+    option: Any = piece.contract
+    gain = (
+        option.sign * (piece.market.spot - option.strike)
+        if option.grid_terms().is_exercisable
+        else 0.0
+    )
+    xp = namespace(gain)
+    return xp.broadcast_to(xp.where(gain > 0, gain, -np.inf), option.shape(piece.market)).ravel()
 
 
 @program(quick=True, label="bumps of the volatility")

@@ -25,7 +25,7 @@ class FactorMesh(NamedTuple):
         nodes: The factor's values.
         count: How many there are.
         first: The matrix of the first derivative.
-        second: That of the second.
+        second: That of the second, with a mirror at each end.
     """
 
     nodes: jax.Array
@@ -43,22 +43,22 @@ class FactorMesh(NamedTuple):
         nodes, gap = extent.centre + extent.width * jnp.sinh(angles), (high - low) / (count - 1)
         # The chain rule. With the mesh's own differences for its slope, a coarse one is unstable.
         stretch = (extent.width * gap * jnp.cosh(angles))[:, None]
-        second = (second - (gap * jnp.tanh(angles))[:, None] * first) / stretch**2
+        is_inner = (shares > 0) & (shares < 1)
+        second = (second - (is_inner * gap * jnp.tanh(angles))[:, None] * first) / stretch**2
         return cls(nodes, count, first / stretch, second)
 
     def operators(self, rates: Coefficients) -> tuple[jax.Array, jax.Array]:
         """The factor's own terms, and its half of the mixed term, to multiply from the right.
 
-        An end has no noise, and only a drift that points inwards, so it needs no condition. That is
-        the true equation where a variance is zero.
+        At an end the noise is reflected, and only a drift that points inwards counts. Where a
+        variance is zero, that is the true equation.
         """
         index = np.arange(len(self.nodes))
         is_low, is_high = index == 0, index == self.count - 1
-        is_inner = ~(is_low | is_high)
         leaves = (is_low & (rates.drift < 0)) | (is_high & (rates.drift > 0))
         own = jnp.where(leaves, 0.0, rates.drift) * self.first.T
-        own += is_inner * rates.factor_variance / 2 * self.second.T
-        return own, is_inner * rates.covariance * self.first.T
+        own += rates.factor_variance / 2 * self.second.T
+        return own, ~(is_low | is_high) * rates.covariance * self.first.T
 
     def at(self, values: jax.Array, factor: jax.Array) -> jax.Array:
         """From values with a last axis over the nodes to those at one value of the factor."""
@@ -74,4 +74,7 @@ def _even_mesh(count: int, room: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
         offsets = np.arange(start, start + _STENCIL) - row
         weights = np.linalg.inv(np.vander(offsets, increasing=True))
         matrices[:, row, start : start + _STENCIL] = weights[1], 2 * weights[2]
+    for end, inner in ((0, 1), (count - 1, count - 2)):
+        matrices[1, end] = 0.0
+        matrices[1, end, [end, inner]] = -2.0, 2.0
     return np.minimum(np.arange(room) / (count - 1), 1.0), matrices[0], matrices[1]

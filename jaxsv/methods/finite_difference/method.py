@@ -29,6 +29,7 @@ from jaxsv.methods.finite_difference.today import price_row
 from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import PricingEquation
+from jaxsv.models.jumps import Jumps
 from jaxsv.models.pace import Pace
 from jaxsv.simulation.spacing import pace_of
 
@@ -112,7 +113,7 @@ class FiniteDifference(Method):
         )
         if lack is None and model.factor_count() > 1:
             return f"it solves in one volatility factor, and the model has {model.factor_count()}"
-        return lack
+        return lack or _too_many_jumps(model.equation().jumps, contract)
 
     def on_grid(self, grid: Resolution) -> "FiniteDifference":
         return self._with_fields(tolerance=None, grid=grid)
@@ -184,6 +185,13 @@ class FiniteDifference(Method):
         )
         listed = rows.swapaxes(0, 1).reshape(rows.shape[1], -1)
         return Run(listed[:, plan.place].reshape(-1, *contract.shape(market)))
+
+
+def _too_many_jumps(jumps: Jumps | None, contract: Contract) -> str | None:
+    expected = None if jumps is None else held(jumps.intensity) * held(contract.maturities()).max()
+    if expected is None or is_traced(expected) or expected <= sizes.MOST_JUMPS:
+        return None
+    return f"its steps are stable for {sizes.MOST_JUMPS:g} jumps, and {expected:.3g} are expected"
 
 
 def _plan_rows(

@@ -92,25 +92,27 @@ def plan_solve(
     """For one contract at all the market's spots, with so many `steps` on the coarsest grid."""
     xp = namespace(model, pace, contract, market)
     terms, horizon = contract.grid_terms(), xp.maximum(contract.maturities(), _LEAST_HORIZON)
-    spread = _spread(xp, pace, model.equation().jumps, market, horizon)
+    extent = FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon)))
+    spread = _spread(xp, pace, extent, model.equation().jumps, market, horizon)
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
     legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
     is_continuous = contract.observations() is None
     meshes = [_log_spots(xp, leg, is_continuous, low, high, spread, cells) for leg in legs]
     return SolvePlan(
         xp.exp(xp.asarray(meshes)),
-        FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon))),
+        extent,
         Periods.of(solve_dates(model, contract, market), steps),
         spread.typical,
     )
 
 
-def _spread(xp: Any, pace: Pace, jumps: Jumps | None, market: Market, horizon: Real) -> _Spread:
-    deviation = (
-        xp.sqrt(pace.mean_variance(horizon) * horizon)
-        + _LEAST_DEVIATION[jnp.result_type(float).name]
-    )
-    reach = _DEVIATIONS * deviation + _TAILS * pace.xi * pace.memory(horizon)
+def _spread(
+    xp: Any, pace: Pace, extent: FactorRange, jumps: Jumps | None, market: Market, horizon: Real
+) -> _Spread:
+    variance = xp.maximum(pace.mean_variance(horizon), extent.typical_variance)
+    deviation = xp.sqrt(variance * horizon) + _LEAST_DEVIATION[jnp.result_type(float).name]
+    tail = _TAILS * pace.xi * pace.memory(horizon)
+    reach = _DEVIATIONS * deviation + xp.maximum(tail, xp.sqrt(extent.greatest_variance * horizon))
     if jumps is not None:
         size, count = xp.hypot(jumps.mean, jumps.std), jumps.intensity * horizon
         reach = xp.hypot(reach, size * (_DEVIATIONS * xp.sqrt(count) + _TAILS))
@@ -161,9 +163,8 @@ def _log_spots(
     if strike is not None:
         centres.append(Centre(strike, _STRIKE_WIDTH * spread.typical, 1.0))
         if spread.cash is not None:  # before the dividends, the value bends that much higher
-            centres.append(
-                Centre(xp.log(terms.strike + spread.cash + _TINY), spread.typical, _SPOT_WEIGHT)
-            )
+            raised = xp.log(terms.strike + spread.cash + _TINY)
+            centres.append(Centre(raised, _STRIKE_WIDTH * spread.typical, 1.0))
     start, end = lowest - reach if start is None else start, high + reach if end is None else end
     # Where the variance is near zero, an exercise boundary keeps a kink beside the strike.
     return crowded(start, end, centres, cells, strike if terms.is_exercisable else None)

@@ -20,6 +20,8 @@ _STEPS_PER_CELL = 3 / 8
 BOUNDARY_STEPS = 1.5
 # Those steps suit ξ²T/v and κT up to these. Beyond, they grow as the cube root, to a limit.
 _USUAL_AGITATION, _USUAL_REVERSION, MOST_STEPS_RATIO = 30.0, 4.0, 5.0
+# Jumps are explicit, and so stable up to about two in the longest step.
+MOST_JUMPS = 20.0
 # From this ξ²T/v the variance is near zero so often that a fixed mesh must be twice as fine.
 _HIGH_AGITATION = 100.0
 # So must any mesh from this correlation, as the equation hardly smooths in one direction.
@@ -76,8 +78,8 @@ def steps_ratio(pace: Pace, jumps: Any, horizon: Real) -> Real:
         agitation(pace, horizon) / _USUAL_AGITATION, pace.kappa * horizon / _USUAL_REVERSION
     )
     ratio = xp.cbrt(stiffness)
-    if jumps is not None:  # they are explicit, and stable up to two in the longest step
-        ratio = xp.maximum(ratio, jumps.intensity * horizon / 4)
+    if jumps is not None:
+        ratio = xp.maximum(ratio, MOST_STEPS_RATIO * jumps.intensity * horizon / MOST_JUMPS)
     return xp.minimum(xp.maximum(ratio, 1.0), MOST_STEPS_RATIO)
 
 
