@@ -123,7 +123,7 @@ def test_a_three_halves_variance_with_a_heavy_tail_and_its_fit():
     """The values are from the model's characteristic function, inverted in mpmath."""
     puts, market = sv.European([80, 120], 1.0, "put"), sv.Market(100, 0.03)
     estimate = sv.price(sv.ThreeHalves(0.04, 1, 0.04, 8, 0.5), puts, market)
-    assert_solved(estimate, [0.2706, 18.952], most=0.02, doubt=5e-4)
+    assert_solved(estimate, np.array([0.2706, 18.952]), most=0.02, doubt=5e-4)
     surface = sv.Surface.from_vols([90, 100, 110], [[0.5], [1.0]], 0.2, market)
     with pytest.raises(ValueError, match="use Fourier or Mixed"):
         sv.calibrate(sv.ThreeHalves, surface, GRID)
@@ -136,7 +136,7 @@ def call_payoff(spot):
 @pytest.mark.slow
 def test_a_users_payoff_has_the_closed_forms_derivative_in_its_barrier():
     def slope(make):
-        return jax.jacfwd(lambda lower: sv.price(FLAT, make(lower), MARKET).value)(90.0)
+        return float(jax.jacfwd(lambda lower: sv.price(FLAT, make(lower), MARKET).value)(90.0))
 
     own = slope(lambda lower: sv.TerminalPayoff(call_payoff, 1.0, lower=lower))
     assert own == pytest.approx(slope(lambda lower: sv.Barrier(100, 1.0, lower=lower)), rel=1e-3)
@@ -144,7 +144,7 @@ def test_a_users_payoff_has_the_closed_forms_derivative_in_its_barrier():
 
 def test_very_many_jumps_are_left_to_simulation():
     model = sv.Bates(0.04, 2, 0.04, 0.3, -0.7, 300, 0, 0.01)
-    with pytest.raises(ValueError, match="300 are expected. Use MonteCarlo"):
+    with pytest.raises(ValueError, match=r"300 are expected\. Use MonteCarlo"):
         sv.price(model, sv.Barrier(100, 1, lower=80), MARKET, GRID)
 
 

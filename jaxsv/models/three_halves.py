@@ -27,6 +27,8 @@ from jaxsv.surface import Surface
 _FORGOTTEN = 24.0
 # The variance has spikes that coarse steps all miss alike, so at first the bias falls this slowly.
 _ORDER = 0.6
+# A grid reaches this many times a rare level of the variance, since its spikes carry much of it.
+_TAIL_MARGIN = 8.0
 # The quadrature in log s: its nodes as shares of its range, and the top of that range.
 # The integrand falls as e^(−s) above that, to 1e-64, and as s below the range, to 1e-8.
 _NODES, _HIGHEST, _LOWEST = np.linspace(0.0, 1.0, 96), 5.0, -18
@@ -121,7 +123,7 @@ class ThreeHalves(Model, ConditionallyLognormal, PricingEquation):
         inverse = Pace(1 / self.v0, speed, (self.kappa + self.xi**2) / speed, self.xi, 0.0)
         inner = square_root_range(inverse, horizon)
         top = xp.maximum(self.v0, self.theta * xp.minimum(speed * horizon, 1.0))
-        tail = xp.exp(RARITY / inverse.feller_ratio) * xp.e * top
+        tail = _TAIL_MARGIN * xp.exp(RARITY / inverse.feller_ratio) * top
         high = xp.where(inner.low * tail > 1, 1 / (inner.low + tiny()), tail)
         return FactorRange(1 / inner.high, high, 0.0, 0.1 / inner.high)
 

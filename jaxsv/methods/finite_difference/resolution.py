@@ -34,7 +34,7 @@ _BEST = np.array([4.0, -1.0, 0.0]) / 3
 # sweep of `benchmarks/coverage.py`.
 _DOUBTS = np.array([0.4 * (_BEST - np.roll(_BEST, 1)), 0.25 * (_BEST - [1, 0, 0])])
 # As a share of the value, what no refinement shows: the ends of the mesh, and rounding.
-_UNSEEN = 2e-7
+_UNSEEN = 5e-7
 
 
 class Resolution(NamedTuple):
