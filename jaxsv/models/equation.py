@@ -64,6 +64,12 @@ class FactorRange(NamedTuple):
     typical_variance: Real = 0.0
     greatest_variance: Real = 0.0
 
+    def angles(self) -> tuple[Real, Real]:
+        """Its ends, in the coordinate in which a mesh is even."""
+        xp = namespace(self)
+        low, high = (xp.arcsinh((end - self.centre) / self.width) for end in self[:2])
+        return low, high
+
 
 def square_root_coefficients(
     v: Real, kappa: Real, theta: Real, xi: Real, rho: Real

@@ -38,7 +38,7 @@ class FactorMesh(NamedTuple):
         """The mesh with `counts[level]` nodes, in room for the most."""
         tables = zip(*(_even_mesh(count, max(counts)) for count in counts), strict=True)
         shares, first, second = (jnp.asarray(np.stack(table))[level] for table in tables)
-        low, high = (jnp.arcsinh((end - extent.centre) / extent.width) for end in extent[:2])
+        low, high = extent.angles()
         count, angles = jnp.asarray(counts)[level], low + (high - low) * shares
         nodes, gap = extent.centre + extent.width * jnp.sinh(angles), (high - low) / (count - 1)
         # The chain rule. With the mesh's own differences for its slope, a coarse one is unstable.
@@ -60,9 +60,20 @@ class FactorMesh(NamedTuple):
         own += rates.factor_variance / 2 * self.second.T
         return own, ~(is_low | is_high) * rates.covariance * self.first.T
 
-    def at(self, values: jax.Array, factor: jax.Array) -> jax.Array:
-        """From values with a last axis over the nodes to those at one value of the factor."""
-        return interpolate(self.nodes, self.count, values.T, factor[None], LEAST_NODES)[0]
+    def at(self, values: jax.Array, factors: jax.Array) -> jax.Array:
+        """From values with a last axis over the nodes to a row for each of these factors."""
+        return interpolate(self.nodes, self.count, values.T, factors, LEAST_NODES)
+
+
+def with_neighbours(extent: FactorRange, count: int, factor: jax.Array) -> jax.Array:
+    """The factor, and its values half a cell below and above on a mesh of so many nodes."""
+    held, (low, high) = jax.lax.stop_gradient(factor), extent.angles()
+    cell = (high - low) / (count - 1) * jnp.hypot(extent.width, held - extent.centre)
+    below, above = (
+        jnp.minimum(cell / 2, held - extent.low),
+        jnp.minimum(cell / 2, extent.high - held),
+    )
+    return factor + jnp.stack([0 * cell, -below, above])
 
 
 @functools.cache

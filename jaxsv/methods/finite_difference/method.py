@@ -18,6 +18,7 @@ from jaxsv.market import Market
 from jaxsv.methods.base import Method, Piece, Run, Split, as_data
 from jaxsv.methods.finite_difference import resolution as sizes
 from jaxsv.methods.finite_difference.planning import (
+    LEAST_HORIZON,
     SolvePlan,
     follows_forward,
     plan_solve,
@@ -125,10 +126,13 @@ class FiniteDifference(Method):
         if not model.factor_count():
             return sizes.DEFAULT.doubled()
         horizon = held(contract.maturities()).max()
-        if is_traced((pace, horizon)):
+        model = held(model)
+        if is_traced((model, pace, horizon)):
             return sizes.DEFAULT
         is_fixed = not follows_forward(contract.grid_terms())
-        return sizes.DEFAULT.doubled(sizes.needs_finer_grid(pace, horizon, is_fixed))
+        with jax.core.eval_context():
+            extent = model.factor_range(max(horizon, LEAST_HORIZON))
+        return sizes.DEFAULT.doubled(sizes.needs_finer_grid(pace, extent, horizon, is_fixed))
 
     def plan_row(
         self, resolution: Resolution, model: Any, pace: Pace, row: Any, market: Market

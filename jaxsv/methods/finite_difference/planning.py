@@ -19,7 +19,7 @@ _DEVIATIONS, _TAILS = 5.0, 3.0
 _MOST_REACH = 12.0
 # Keeps the nodes apart where there is no variance, or no time left.
 _LEAST_DEVIATION = {"float64": 1e-5, "float32": 1e-3}
-_LEAST_HORIZON = 1e-9
+LEAST_HORIZON = 1e-9
 # Gives a strike of zero a log.
 _TINY = 1e-30
 # Dividends take the mesh down to at most this share of the lowest spot, before it adds its reach.
@@ -91,7 +91,7 @@ def plan_solve(
 ) -> SolvePlan:
     """For one contract at all the market's spots, with so many `steps` on the coarsest grid."""
     xp = namespace(model, pace, contract, market)
-    terms, horizon = contract.grid_terms(), xp.maximum(contract.maturities(), _LEAST_HORIZON)
+    terms, horizon = contract.grid_terms(), xp.maximum(contract.maturities(), LEAST_HORIZON)
     extent = FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon)))
     spread = _spread(xp, pace, extent, model.equation().jumps, market, horizon)
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())

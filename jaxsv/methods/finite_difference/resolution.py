@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsv.arrays import Real, namespace
 from jaxsv.methods.finite_difference.factor_mesh import LEAST_NODES
+from jaxsv.models.equation import FactorRange
 from jaxsv.models.pace import Pace
 
 # Each grid takes every so many of the finest one's spots and times.
@@ -26,11 +27,13 @@ MOST_JUMPS = 20.0
 _HIGH_AGITATION = 100.0
 # So must any mesh from this correlation, as the equation hardly smooths in one direction.
 _HIGH_CORRELATION = 0.95
+# And where the factor ranges over more than so many e-folds.
+_WIDE_RANGE = 8.0
 
 # Weights on the three grids' values, from the finest. Richardson's extrapolation of the first two:
 _BEST = np.array([4.0, -1.0, 0.0]) / 3
 # Its error is judged by how far it moved from that of the last two, and by what it added. Either
-# may be small by chance, so both are read at a spot on each side too. The shares were set on the
+# may be small by chance, so both are read at a state on each side too. The shares were set on the
 # sweep of `benchmarks/coverage.py`.
 _DOUBTS = np.array([0.4 * (_BEST - np.roll(_BEST, 1)), 0.25 * (_BEST - [1, 0, 0])])
 # As a share of the value, what no refinement shows: the ends of the mesh, and rounding.
@@ -66,9 +69,10 @@ def agitation(pace: Pace, horizon: Real) -> Real:
     return pace.xi**2 * horizon / pace.mean_variance(horizon)
 
 
-def needs_finer_grid(pace: Pace, horizon: Real, is_fixed: bool) -> bool:
+def needs_finer_grid(pace: Pace, extent: FactorRange, horizon: Real, is_fixed: bool) -> bool:
     is_agitated = is_fixed and agitation(pace, horizon) > _HIGH_AGITATION
-    return bool(is_agitated or abs(pace.rho) > _HIGH_CORRELATION)
+    low, high = extent.angles()
+    return bool(is_agitated or high - low > _WIDE_RANGE or abs(pace.rho) > _HIGH_CORRELATION)
 
 
 def steps_ratio(pace: Pace, jumps: Any, horizon: Real) -> Real:
@@ -86,7 +90,7 @@ def steps_ratio(pace: Pace, jumps: Any, horizon: Real) -> Real:
 def extrapolations(values: jax.Array) -> jax.Array:
     """Replicates whose mean is the best extrapolation, and whose standard error is its bias.
 
-    The values have first axes over the grids, and over the spot itself and its two neighbours. The
+    The values have first axes over the grids, and over today's state and its two neighbours. The
     replicates are linear in them, so every greek gets its own error in the same way.
     """
     own = np.array([1.0, 0.0, 0.0])

@@ -222,12 +222,16 @@ class Solver:
         numbers = jnp.arange(room + -room % SKIPPED_TOGETHER, dtype=jnp.int32)
         return scan_skipping(self.steps, turn, self.at_maturity(), numbers)[0].values
 
-    def read(self, values: jax.Array, spots: jax.Array) -> jax.Array:
-        """From today's values to those at these spots and today's factor."""
-        today = self.equation.today
-        curve = values[:, 0] if self.factor is None else self.factor.at(values, jnp.asarray(today))
-        at = spots / self._scale(0.0)
-        return interpolate_spot(self.mesh.spots, self.mesh.count, curve, at, _READING_ORDER)
+    def read(self, values: jax.Array, spots: jax.Array, factors: jax.Array) -> jax.Array:
+        """From today's values to those at each row of spots, with that row's factor."""
+        mesh = self.mesh
+        curves = values.T if self.factor is None else self.factor.at(values, factors)
+
+        def along(curve: jax.Array, spots: jax.Array) -> jax.Array:
+            return interpolate_spot(mesh.spots, mesh.count, curve, spots, _READING_ORDER)
+
+        rows = jnp.broadcast_to(curves, (len(spots), len(mesh.spots)))
+        return jax.vmap(along)(rows, spots / self._scale(0.0))
 
 
 def _only_if(condition: Real, change: Callable[[Any], Any], tree: Any) -> Any:

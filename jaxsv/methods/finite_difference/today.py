@@ -10,6 +10,7 @@ from jax import lax
 from jaxsv.arrays import Real
 from jaxsv.contracts.expiry import settled
 from jaxsv.market import Market
+from jaxsv.methods.finite_difference.factor_mesh import with_neighbours
 from jaxsv.methods.finite_difference.planning import SolvePlan
 from jaxsv.methods.finite_difference.resolution import STRIDES, Resolution, extrapolations
 from jaxsv.methods.finite_difference.rows import as_solved
@@ -28,12 +29,13 @@ def price_row(
     """The replicates, with a last axis over the row's spots."""
     unit, scaled, factor = as_solved(row, market)
     terms, dates = row.grid_terms(), row.observations()
-    spots = _with_neighbours(scaled.spot, terms, plan.deviation)
+    spots = _spots_with_neighbours(scaled.spot, terms, plan.deviation)
+    factors = with_neighbours(plan.factor, resolution.nodes, jnp.asarray(model.equation().today))
 
     def on_grid(number: jax.Array) -> jax.Array:
         leg, level = jnp.divmod(number, len(STRIDES))
         solver = Solver(plan, resolution, model, unit, scaled, leg, level)
-        return solver.read(solver.solve(room), spots.ravel()).reshape(spots.shape)
+        return solver.read(solver.solve(room), spots, factors)
 
     # One loop, so that a program holds the solver once.
     values = factor * lax.map(on_grid, jnp.arange(len(plan.spots) * len(STRIDES), dtype=jnp.int32))
@@ -60,7 +62,7 @@ def price_row(
     return settled(_not_below(replicates, floor), expires, row, market, variance)
 
 
-def _with_neighbours(spots: jax.Array, terms: Any, deviation: Real) -> jax.Array:
+def _spots_with_neighbours(spots: jax.Array, terms: Any, deviation: Real) -> jax.Array:
     """On a first axis, the spots and those a little lower and higher, but not past a barrier."""
     share = _NEIGHBOUR * jnp.minimum(deviation, 1.0)
     for level in (x for x in (terms.lower, terms.upper) if x is not None):
