@@ -28,7 +28,7 @@ _FORGOTTEN = 24.0
 # The variance has spikes that coarse steps all miss alike, so at first the bias falls this slowly.
 _ORDER = 0.6
 # A grid reaches this many times a rare level of the variance, since its spikes carry much of it.
-_TAIL_MARGIN = 8.0
+_TAIL_MARGIN = 60.0
 # The quadrature in log s: its nodes as shares of its range, and the top of that range.
 # The integrand falls as e^(−s) above that, to 1e-64, and as s below the range, to 1e-8.
 _NODES, _HIGHEST, _LOWEST = np.linspace(0.0, 1.0, 96), 5.0, -18

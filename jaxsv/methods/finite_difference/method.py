@@ -79,7 +79,7 @@ class FiniteDifference(Method):
     >>> call = sv.Barrier(strike=100, maturity=1.0, lower=85)
     >>> curve = sv.price(model, call, sv.Market([85, 90, 100], 0.03), sv.FiniteDifference())
     >>> print(curve.value.round(2))
-    [0.   2.32 8.41]
+    [0.   2.15 8.41]
     """
 
     tolerance: float | None = eqx.field(static=True, default=None)

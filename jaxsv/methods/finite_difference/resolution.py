@@ -35,7 +35,7 @@ _BEST = np.array([4.0, -1.0, 0.0]) / 3
 # Its error is judged by how far it moved from that of the last two, and by what it added. Either
 # may be small by chance, so both are read at a state on each side too. The shares were set on the
 # sweep of `benchmarks/coverage.py`.
-_DOUBTS = np.array([0.4 * (_BEST - np.roll(_BEST, 1)), 0.25 * (_BEST - [1, 0, 0])])
+_DOUBTS = np.array([0.45 * (_BEST - np.roll(_BEST, 1)), 0.3 * (_BEST - [1, 0, 0])])
 # As a share of the value, what no refinement shows: the ends of the mesh, and rounding.
 _UNSEEN = 5e-7
 
