@@ -15,7 +15,7 @@ PUT, PRICE, ACCURACY = sv.American(100, 1, "put"), 5.6034, 0.001
 # QuantLib's has times, spots and variances, and is the coarser of two that are extrapolated.
 PEER_GRID = (24, 36, 40)
 METHODS = {
-    "on the smallest grid": sv.FiniteDifference(grid=(64, 16), steps=16),
+    "on the smallest grid": sv.FiniteDifference(grid=(48, 16), steps=16),
     "at default settings": sv.FiniteDifference(),
 }
 
