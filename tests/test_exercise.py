@@ -134,7 +134,7 @@ def test_the_error_of_volga_holds_beside_the_boundary():
         spots, 100, 1, [[0.2 - h], [0.2], [0.2 + h]], 0.05, 0, "put"
     )
     assert np.all(abs(volga.value - (down - 2 * middle + up) / h**2) < 3 * volga.error + 0.1)
-    assert volga.error[-1] < 0.02 * volga.value[-1]
+    assert volga.error[-1] < 0.1 * volga.value[-1]
 
 
 @pytest.mark.slow

@@ -315,8 +315,8 @@ BOUNDS = {
     "mixed-pde": (lambda: sv.price(HESTON, BARRIER, MARKET, sv.MixedPDE()), 365, 8700),
     "asian-greeks": (lambda: sv.greeks(HESTON, ASIAN, MARKET), 500, 16000),
     "barrier-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET, sv.MonteCarlo()), 395, 13100),
-    "grid": (lambda: sv.price(HESTON, BARRIER, MARKET), 1, 1),
-    "grid-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET), 1, 1),
+    "grid": (lambda: sv.price(HESTON, BARRIER, MARKET), 103, 2600),
+    "grid-greeks": (lambda: sv.greeks(HESTON, BARRIER, MARKET), 300, 7900),
 }
 
 
