@@ -144,7 +144,7 @@ def test_a_users_payoff_has_the_closed_forms_derivative_in_its_barrier():
 
 def test_very_many_jumps_are_left_to_simulation():
     model = sv.Bates(0.04, 2, 0.04, 0.3, -0.7, 300, 0, 0.01)
-    with pytest.raises(ValueError, match=r"300 are expected\. Use MonteCarlo"):
+    with pytest.raises(ValueError, match=r"maturity is 300, .* Use MonteCarlo"):
         sv.price(model, sv.Barrier(100, 1, lower=80), MARKET, GRID)
 
 

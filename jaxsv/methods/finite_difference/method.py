@@ -195,7 +195,7 @@ def _too_many_jumps(jumps: Jumps | None, contract: Contract) -> str | None:
     expected = None if jumps is None else held(jumps.intensity) * held(contract.maturities()).max()
     if expected is None or is_traced(expected) or expected <= sizes.MOST_JUMPS:
         return None
-    return f"its steps are stable for {sizes.MOST_JUMPS:g} jumps, and {expected:.3g} are expected"
+    return f"jump_intensity × maturity is {expected:.3g}, and it is stable to {sizes.MOST_JUMPS:g}"
 
 
 def _plan_rows(
