@@ -115,7 +115,7 @@ class MonteCarlo(PathMethod):
                 "so use FiniteDifference, or a PathPayoff"
             )
             return lognormal_refusal(model) or lack_of(contract, SmoothWithDividends, need)
-        need = "use FiniteDifference, MixedPDE, or a PathPayoff"
+        need = "use MixedPDE, FiniteDifference, or a PathPayoff"
         return lognormal_refusal(model) or lack_of(contract, SmoothPayoff, need)
 
     def most_steps(self, contract: Contract) -> int:
