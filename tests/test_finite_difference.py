@@ -119,6 +119,7 @@ def test_the_three_halves_model_gives_the_published_prices(entry):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_three_halves_variance_with_a_heavy_tail_and_its_fit():
     """The values are from the model's characteristic function, inverted in mpmath."""
     puts, market = sv.European([80, 120], 1.0, "put"), sv.Market(100, 0.03)
@@ -127,6 +128,7 @@ def test_a_three_halves_variance_with_a_heavy_tail_and_its_fit():
     surface = sv.Surface.from_vols([90, 100, 110], [[0.5], [1.0]], 0.2, market)
     with pytest.raises(ValueError, match="use Fourier or Mixed"):
         sv.calibrate(sv.ThreeHalves, surface, GRID)
+    assert isinstance(sv.calibrate(sv.ThreeHalves, surface, max_iterations=1).method, sv.Mixed)
 
 
 def call_payoff(spot):
