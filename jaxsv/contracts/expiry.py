@@ -36,13 +36,19 @@ def settled(
     return value
 
 
-def behind_barriers(barrier: Any, market: Market, payoff: jax.Array) -> jax.Array:
-    """The value of the payoff of an expiring contract, with the terms of a `Barrier`."""
+def touches(barrier: Any, spot: Real) -> jax.Array:
+    """Whether the spot is on or past the `lower` or the `upper` barrier."""
     touched = jnp.array(False)
     if barrier.lower is not None:
-        touched |= market.spot <= barrier.lower
+        touched |= spot <= barrier.lower
     if barrier.upper is not None:
-        touched |= market.spot >= barrier.upper
+        touched |= spot >= barrier.upper
+    return touched
+
+
+def behind_barriers(barrier: Any, market: Market, payoff: jax.Array) -> jax.Array:
+    """The value of the payoff of an expiring contract, with the terms of a `Barrier`."""
+    touched = touches(barrier, market.spot)
     if barrier.fixings is not None:
         touched &= is_today(barrier.fixings).any()
     discount = market.discount(barrier.maturity)

@@ -82,7 +82,7 @@ def _bumped(model: Model, bumps: Real) -> Model:
 
 def _bump(split: Split, model: Model) -> Real:
     """Twice this leaves today's vol above zero."""
-    pace = held(pace_of(model))
+    pace = pace_of(model)
     maturities = [held(piece.contract.maturities()).max() for piece in split.pieces]
     xp = namespace(pace, maturities)
     typical = xp.sqrt(pace.mean_variance(xp.asarray(maturities).max()))

@@ -149,7 +149,7 @@ class FiniteDifference(Method):
         return (self.steps or usual * ratio) / max(STRIDES)
 
     def plan(self, model: Model, contract: Contract, market: Market) -> GridPlan:
-        groups, pace = shared_solves(contract, market), held(pace_of(model))
+        groups, pace = shared_solves(contract, market), pace_of(model)
         members, place = groups.rows(min(groups.counts.max(), _MOST_POINTS))
         resolution = self.resolution(model, pace, contract)
         model, contract, market = held((model, contract, market))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real
-from jaxsv.contracts.expiry import settled
+from jaxsv.contracts.expiry import settled, touches
 from jaxsv.market import Market
 from jaxsv.methods.finite_difference.factor_mesh import with_neighbours
 from jaxsv.methods.finite_difference.planning import SolvePlan
@@ -42,7 +42,7 @@ def price_row(
     applies_today = True if dates is None else is_today(dates).any()
     own = values[: len(STRIDES)]
     if terms.has_barrier:
-        own = jnp.where(applies_today & _touches(terms, market.spot), _paid_at_touch(terms), own)
+        own = jnp.where(applies_today & touches(terms, market.spot), _paid_at_touch(terms), own)
     replicates = extrapolations(own if terms.knock == "out" else values[len(STRIDES) :] - own)
 
     floor: Real = jnp.where(terms.is_signed, -jnp.inf, 0.0)
@@ -68,11 +68,6 @@ def _spots_with_neighbours(spots: jax.Array, terms: Any, deviation: Real) -> jax
     for level in (x for x in (terms.lower, terms.upper) if x is not None):
         share = jnp.minimum(share, abs(level / spots - 1) / 2)
     return spots * (1 + lax.stop_gradient(share) * np.array([[0.0], [-1.0], [1.0]]))
-
-
-def _touches(terms: Any, spots: jax.Array) -> Real:
-    below = False if terms.lower is None else spots <= terms.lower
-    return below | (False if terms.upper is None else spots >= terms.upper)
 
 
 def _paid_at_touch(terms: Any) -> Real:
