@@ -3,11 +3,12 @@
 import argparse
 import inspect
 import sys
+import warnings
 from typing import Any
 
 from jaxsv.cli.terminal import tell
 from jaxsv.io.quotes.reader import read_surface
-from jaxsv.io.quotes.request import MIN_DAYS, PYTHON_HINT, UNITS
+from jaxsv.io.quotes.request import MIN_DAYS, PYTHON_HINT, UNITS, WARNING, QuoteWarning
 from jaxsv.surface import Surface
 
 
@@ -77,15 +78,22 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
 def read(arguments: argparse.Namespace) -> Surface:
     source = sys.stdin.buffer if arguments.file == "-" else arguments.file
     try:
-        return read_surface(source, **options(arguments))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QuoteWarning)  # they are told after the other notes
+            return read_surface(source, **options(arguments))
     except ValueError as error:
         raise ValueError(f"{arguments.file}: {PYTHON_HINT.sub('', str(error))}") from None
 
 
 def tell_assumptions(source: str, surface: Surface) -> None:
     tell(f"Read {source}")
-    for note in surface.notes:
-        tell(f"  {PYTHON_HINT.sub('', note)}")
+    notes = [PYTHON_HINT.sub("", note) for note in surface.notes]
+    for note in notes:
+        if not note.startswith(WARNING):
+            tell(f"  {note}")
     if surface.dropped:
         counts = ", ".join(f"{count:,} {reason}" for reason, count in surface.dropped.items())
         tell(f"  Left out: {counts}.")
+    for note in notes:
+        if note.startswith(WARNING):
+            tell(f"warning: {note.removeprefix(WARNING)}")

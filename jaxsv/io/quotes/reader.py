@@ -1,6 +1,7 @@
 """`read_surface`: sheets, then a table of cells, then a chain of numbers, then a surface."""
 
 import datetime
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxsv.io.quotes.chain.quoting import infer_quote_types
 from jaxsv.io.quotes.chain.values import read_chain
 from jaxsv.io.quotes.layout.search import find_quotes
 from jaxsv.io.quotes.layout.sheets import file_name, read_sheets
-from jaxsv.io.quotes.request import MIN_DAYS, Request
+from jaxsv.io.quotes.request import MIN_DAYS, WARNING, QuoteWarning, Request
 from jaxsv.market import Curve
 from jaxsv.surface import Surface
 
@@ -92,4 +93,8 @@ def read_surface(
     chain = read_chain(document, file_name(source), request)
     infer_quote_types(chain, document.table, request)
     with jax.enable_x64(True):
-        return clean(chain, document.table, request)
+        surface = clean(chain, document.table, request)
+    for note in surface.notes:
+        if note.startswith(WARNING):
+            warnings.warn(note.removeprefix(WARNING), QuoteWarning, stacklevel=2)
+    return surface

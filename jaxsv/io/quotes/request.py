@@ -21,6 +21,12 @@ UNITS = {
 }
 # The part of `option` that the command line leaves out.
 PYTHON_HINT = re.compile(r" \(in Python, \w+=\)")
+# How a note begins where the result may be wrong.
+WARNING = "Warning: "
+
+
+class QuoteWarning(UserWarning):
+    """A file was read, but the result may be wrong."""
 
 
 def option(name: str, example: str) -> str:
@@ -85,3 +91,7 @@ class Request:
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """A note that `read_surface` also gives as a warning, once the file has been read."""
+        self.note(WARNING + sentence)

@@ -13,6 +13,7 @@ class Chain:
         self.size = size
         self.columns: dict[str, np.ndarray] = {}
         self.dropped: Counter[str] = Counter()
+        self.today = np.nan  # the quote date as a whole day's number, where it is known
 
     def __getitem__(self, role: str) -> np.ndarray:
         return self.columns[role] if role in self.columns else np.full(self.size, np.nan)

@@ -41,6 +41,7 @@ def read_maturities(chain: Chain, document: Document, name: str, request: Reques
         is_dated = "expiry" in table and (today > 0 or "date" in facts or "date" in table)
         if not is_dated or _is_in_years(table["maturity"], request):
             chain["maturity"] = _years(table["maturity"], document.decimal, request)
+            chain.today = today
             table.pop("expiry", None)
             return
         del table["maturity"]
@@ -50,7 +51,7 @@ def read_maturities(chain: Chain, document: Document, name: str, request: Reques
     if not today > 0:
         today = _stated_day(document, parser, expiry, request)
     request.note(f"Maturities are calendar days from {iso(today)}, over 365.")
-    chain["maturity"] = (expiry - today) / DAYS_A_YEAR
+    chain["maturity"], chain.today = (expiry - today) / DAYS_A_YEAR, today
 
 
 def _is_in_years(column: Column, request: Request) -> bool:
