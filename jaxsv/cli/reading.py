@@ -28,6 +28,19 @@ def declare(parser: argparse.ArgumentParser) -> None:
     add("--expiry", metavar="D", help="the expiry of all quotes, for a file that gives none")
     add("--rate", type=float, metavar="R", help="the continuously compounded rate: 0.05 is 5 %%")
     add("--dividend", type=float, metavar="Q", help="the continuous dividend yield")
+    add(
+        "--dividends",
+        dest="cash_dividends",
+        metavar="FILE",
+        help="cash dividends: a table of ex-dates, or times in years, and amounts",
+    )
+    add(
+        "--exercise",
+        type=str.lower,
+        choices=("european", "american"),
+        help="american takes the premium of early exercise off the prices (default: european, "
+        "with a warning if they look American)",
+    )
 
     add = parser.add_argument_group("which quotes to keep").add_argument
     add("--min-days", type=float, metavar="N", help=f"the shortest maturity (default: {MIN_DAYS})")

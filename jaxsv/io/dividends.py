@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxsv.io.quotes.layout.sheets import Sheet, read_sheets
-from jaxsv.io.quotes.request import Request
+from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import (
     YEARS_IN,
     Cell,
@@ -18,18 +18,19 @@ from jaxsv.io.quotes.text.cells import (
     tenor,
     text,
 )
-from jaxsv.io.quotes.text.dates import read_date
+from jaxsv.io.quotes.text.dates import DateParser, read_date
 from jaxsv.market import Dividends
+from jaxsv.times import DAYS_A_YEAR
 
 # In order of preference, since a table may also have a column of dates, or of kinds of dividend.
-_TIME_WORDS = ("time times t tenor years months weeks days maturity", "ex exdate date")
+_TIME_WORDS = ("time times t tenor years months weeks days maturity", "ex exdate", "date")
 _AMOUNT_WORDS = ("amount amounts cash", "dividend dividends div dps")
 _NOT_AMOUNTS = {"yield", "percent", "pct", "%"}
 # A larger time is a date's serial number, or counts days.
 _MOST_YEARS = 100.0
 # Such as #N/A or #VALUE!, which is a missing value and no comment.
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0¡¿]+[!?]?|#{3,}")
-_FORM = "give each dividend a row with its time in years and its amount, under time,amount"
+_FORM = "give each dividend a row with its time and its amount, under time,amount"
 
 
 class _Columns(NamedTuple):
@@ -41,26 +42,52 @@ class _Columns(NamedTuple):
     line: int = 0
 
 
-def read_dividends(source: Any, request: Request | None = None) -> Dividends:
-    """The dividends in a path or an open file of delimited text or a workbook, or a DataFrame.
+def read_dividends(
+    source: Any, request: Request | None = None, today: float | None = None
+) -> Dividends:
+    """The dividends in any source that `read_surface` takes, or in a dict from time to amount.
 
     Times are years or tenors such as 6M, in any order. Under a heading such as "days" they have
-    that unit. Two columns need no headings, and then the time is the first.
+    that unit. Two columns need no headings, and then the time is the first. Ex-dates count from
+    the day `today`, which is NaN for quotes that have no date, and those up to it are left out.
     """
     request = request or Request()
-    sheets = [s for s in read_sheets(source, request) if any(map(_filled, s.rows))]
+    if isinstance(source, Mapping):
+        sheets = [
+            Sheet("", [("time", "amount"), *((str(t), str(x)) for t, x in source.items())], ",")
+        ]
+    else:
+        sheets = [s for s in read_sheets(source, request) if any(map(_filled, s.rows))]
     if len(sheets) != 1:
         raise ValueError(f"the file has {len(sheets)} sheets that are not empty, and needs one")
     columns = _find_columns(sheets[0].rows)
     rows = list(_data_rows(sheets[0].rows, columns))
     decimal = request.decimal or _decimal(sheets[0], [cell for _, *row in rows for cell in row])
+    dates = DateParser((time for _, time, _ in rows), request)
     pairs = []
     for line, time, amount in rows:
         try:
-            pairs.append(dividend_of(time, amount, decimal, columns.unit))
+            if today is None or not _is_date(time, dates):
+                pairs.append(dividend_of(time, amount, decimal, columns.unit))
+            elif (days := _days_ahead(time, dates, today)) > 0:
+                pairs.append(dividend_of(days / DAYS_A_YEAR, amount, decimal))
         except ValueError as error:
             raise ValueError(f"line {line}: {error}") from None
     return in_order(pairs)
+
+
+def _is_date(time: Cell, dates: DateParser) -> bool:
+    reading = dates.readings[time]
+    return reading is not None and not reading.month_only
+
+
+def _days_ahead(time: Cell, dates: DateParser, today: float) -> float:
+    if math.isnan(today):
+        raise ValueError(
+            f"the ex-date {text(time)!r:.40} needs a quote date to count from: "
+            f"give it with {option('date', 'YYYY-MM-DD')}"
+        )
+    return dates.day(time) - today
 
 
 def dividend_of(

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxsv.io.quotes.chain.cash import read_cash
 from jaxsv.io.quotes.chain.cleaning import clean
 from jaxsv.io.quotes.chain.quoting import infer_quote_types
 from jaxsv.io.quotes.chain.values import read_chain
@@ -36,12 +37,15 @@ def read_surface(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    exercise: str | None = None,
+    cash_dividends: Any = None,
 ) -> Surface:
     """Read option quotes, as an exchange, a broker or a spreadsheet saved them, into a surface.
 
     Columns are recognised by meaning and layouts by shape. The surface's `notes` say what was
-    assumed and its `dropped` what was left out. What is truly ambiguous raises a ValueError that
-    names the option to settle it. The work is done in float64 whatever JAX's setting.
+    assumed and its `dropped` what was left out, and an implausible result brings a warning.
+    What is truly ambiguous raises a ValueError that names the option to settle it. The work is
+    done in float64 whatever JAX's setting.
 
     Args:
         source: A path or an open file of delimited text or a workbook, or a DataFrame.
@@ -64,6 +68,12 @@ def read_surface(
         dayfirst: Whether 01/02/2024 is in February.
         decimal: The decimal mark, "." or ",", for numbers such as 4,500 that could have either.
         encoding: The encoding of a text file.
+        exercise: "american" takes the premium of early exercise off each price, so that the vols
+            are those of Europeans. By default the quotes are taken as European, with a warning if
+            they look American; "european" says that they are.
+        cash_dividends: `Dividends`; or ex-dates and amounts, as a dict or as a table in any form
+            that `source` takes. They enter the forwards and the premiums, and the surface's market
+            holds them as a yield.
 
     >>> import io
     >>> grid = io.StringIO("Tenor;90%;100%;110%\\n3M;24,1;20,0;17,9\\n1Y;23,0;20,5;19,0")
@@ -88,10 +98,13 @@ def read_surface(
         dayfirst=dayfirst,
         decimal=decimal,
         encoding=encoding,
+        exercise=exercise,
     )
     document = find_quotes(read_sheets(source, request), request)
     chain = read_chain(document, file_name(source), request)
     infer_quote_types(chain, document.table, request)
+    if cash_dividends is not None:
+        read_cash(cash_dividends, chain, request)
     with jax.enable_x64(True):
         surface = clean(chain, document.table, request)
     for note in surface.notes:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxsv.fields import Domain, as_real, require_option
-from jaxsv.market import Curve
+from jaxsv.market import Curve, Dividends
 
 # In its last week an option has little vega, so a tick of its price is a large error in its vol.
 MIN_DAYS = 7
@@ -19,6 +19,7 @@ UNITS = {
     "rate": ("decimal", "percent"),
     "dividend": ("decimal", "percent"),
 }
+_KEYWORDS = {"column": "columns", "unit": "units", "dividends": "cash_dividends"}
 # The part of `option` that the command line leaves out.
 PYTHON_HINT = re.compile(r" \(in Python, \w+=\)")
 # How a note begins where the result may be wrong.
@@ -31,7 +32,7 @@ class QuoteWarning(UserWarning):
 
 def option(name: str, example: str) -> str:
     """How to give an option, for messages that both Python and the command line show."""
-    keyword = {"column": "columns", "unit": "units"}.get(name, name.replace("-", "_"))
+    keyword = _KEYWORDS.get(name, name.replace("-", "_"))
     return f"--{name} {example} (in Python, {keyword}=)"
 
 
@@ -55,6 +56,8 @@ class Request:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    exercise: str | None = None
+    cash: Dividends = dataclasses.field(default_factory=lambda: Dividends([], []))
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -77,6 +80,7 @@ class Request:
             require_option("a key of units", name, tuple(UNITS))
             require_option(f"the unit of {name}", unit, UNITS[name])
         require_option("quotes", self.quotes, (None, "prices", "calls", "puts", "vols"))
+        require_option("exercise", self.exercise, (None, "european", "american"))
         require_option("decimal", self.decimal, (None, ".", ","))
 
     def _require_number(self, name: str, domain: Domain, hint: str = "") -> None:

@@ -1,8 +1,10 @@
 """Quotes that could be traded against their neighbours for a sure profit."""
 
-import math
+from itertools import pairwise
 
 import numpy as np
+
+from jaxsv.io.quotes.chain.black import unit_call
 
 # Every quote is given at least this much room either way, as a share of its vol. With less,
 # rounded or slightly stale mids would be dropped; with more, bad quotes would stay.
@@ -14,15 +16,6 @@ _NEIGHBOURS = 2
 _WINDOW = 2 * _NEIGHBOURS + 1
 # Above the rounding of a price on a forward of 1, and far below any tick.
 _ROUNDING = 1e-12
-# Importing SciPy's takes longer than this does on any chain.
-_erfc = np.vectorize(math.erfc, otypes=[float])
-
-
-def _call(moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
-    """Black's call on a forward of 1. In NumPy, since the shapes change with every file."""
-    deviation = np.maximum(vol * np.sqrt(maturity), _ROUNDING)
-    d1 = deviation / 2 - np.log(moneyness) / deviation
-    return (_erfc(-d1 / 2**0.5) - moneyness * _erfc((deviation - d1) / 2**0.5)) / 2
 
 
 def violations(
@@ -33,8 +26,8 @@ def violations(
     The quotes are sorted by maturity and then by distinct strikes. Of those in a violation, the
     one whose vol lies furthest from the line through its neighbours takes the blame.
     """
-    low = _call(moneyness, maturity, np.fmin(bid, vol * (1 - _ROOM)))
-    high = _call(moneyness, maturity, np.fmax(ask, vol * (1 + _ROOM))) + _ROUNDING
+    low, high = (unit_call(moneyness, maturity, side) for side in _with_room(vol, bid, ask))
+    high += _ROUNDING
     kept = np.arange(len(vol))
     for _ in range(_ROUNDS):
         involved = _involved(moneyness[kept], maturity[kept], low[kept], high[kept])
@@ -45,6 +38,26 @@ def violations(
         around = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW)
         kept = kept[~(involved & (around.argmax(axis=1) == _NEIGHBOURS))]
     return ~np.isin(np.arange(len(vol)), kept)
+
+
+def calendar_violations(
+    moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray, bid: np.ndarray, ask: np.ndarray
+) -> np.ndarray:
+    """Which quotes ask less total variance than the expiry before bids at the same moneyness."""
+    low, high = (side**2 * maturity for side in _with_room(vol, bid, ask))
+    expiries = np.split(np.arange(len(vol)), np.flatnonzero(np.diff(maturity)) + 1)
+    found = np.zeros(len(vol), dtype=bool)
+    for earlier, later in pairwise(expiries):
+        # The lower of the two strikes around, since a smile may sag between them.
+        after = np.searchsorted(moneyness[earlier], moneyness[later] - _ROUNDING)
+        before = np.searchsorted(moneyness[earlier], moneyness[later] + _ROUNDING) - 1
+        floor = np.append(low[earlier], 0.0)  # beyond its strikes an expiry says nothing
+        found[later] = high[later] < np.minimum(floor[before], floor[after])
+    return found
+
+
+def _with_room(vol: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.fmin(bid, vol * (1 - _ROOM)), np.fmax(ask, vol * (1 + _ROOM))
 
 
 def _involved(

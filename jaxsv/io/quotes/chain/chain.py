@@ -29,6 +29,13 @@ class Chain:
         self.columns = {role: values[index] for role, values in self.columns.items()}
         self.size = len(next(iter(self.columns.values())))
 
+    def part(self, index: np.ndarray) -> "Chain":
+        """Some of the quotes, as a chain of their own."""
+        part = Chain(0)
+        part.columns = self.columns
+        part.take(index)
+        return part
+
     def drop(self, unwanted: np.ndarray, reason: str, advice: str = "") -> None:
         """Leave quotes out and count them. To leave out the last is an error."""
         if not unwanted.any():

@@ -2,10 +2,16 @@
 
 import numpy as np
 
-from jaxsv.formulas.implied_vol import implied_vol
+from jaxsv.io.quotes.chain.american.parity import american_carry
+from jaxsv.io.quotes.chain.american.prices import spots
+from jaxsv.io.quotes.chain.american.signs import warn_if_american
+from jaxsv.io.quotes.chain.american.vols import describe_conversion, to_european
 from jaxsv.io.quotes.chain.arbitrage import violations
+from jaxsv.io.quotes.chain.black import vols_of
 from jaxsv.io.quotes.chain.chain import Chain, median
-from jaxsv.io.quotes.chain.curves import infer_market
+from jaxsv.io.quotes.chain.curves import Carry, find_carry, require_strikes_near_forward, with_carry
+from jaxsv.io.quotes.chain.duplicates import drop_duplicates, repeats
+from jaxsv.io.quotes.chain.plausibility import check_result
 from jaxsv.io.quotes.chain.quoting import convert_price_unit, pairs
 from jaxsv.io.quotes.layout.table import Table
 from jaxsv.io.quotes.request import Request, option
@@ -24,13 +30,10 @@ _CENTRAL_QUOTES = 3
 _NEARLY_EMPTY = 0.2
 # Pairs for each price, at most a half. Parity needs only the few that lie near the money.
 _ENOUGH_PAIRS = 0.05
-# Duplicates that differ by more than rounding would, in log, on more than a stray share of the
-# rows, suggest two chains in one file. This decides only a note.
-_DIFFERENT_LEVEL, _MANY_DUPLICATES = 0.02, 0.2
-# Spreads are compared to this many decimals, so that equal ones tie despite binary rounding.
-_SPREAD_DECIMALS = 10
 # The log moneyness within which vega is large enough to compare our vols with the vendor's.
 _NEAR_THE_MONEY = 0.05
+# Vendors differ in their rates and their count of days, but not by this share of the vol.
+_FAR_FROM_VENDOR = 0.25
 # Keeps a strike that lies on a bound, however strike over forward is rounded.
 _ROUNDING = 1e-12
 
@@ -47,32 +50,38 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     request.note(
         f"Vols are {'implied from the prices in' if source == prices else 'from'} {headings}."
     )
-    request.note("Quotes are treated as European.")
+    is_american = request.exercise == "american"
+    if not is_american:
+        request.note("Quotes are treated as European.")
 
     chain["paired"] = np.isin(np.arange(chain.size), pairs(chain, np.ones(chain.size)))
     _drop_unquoted(chain, source)
-    _drop_duplicates(chain, request)
-    market = infer_market(chain, request)
+    drop_duplicates(chain, request)
+    carry = american_carry(chain, request) if is_american and prices else find_carry(chain, request)
+    if request.exercise is None:
+        warn_if_american(chain, carry, request)
+    chain = with_carry(chain, carry)
+    require_strikes_near_forward(chain, carry)
     _keep_maturities(chain, request)
     if source == prices:
-        _keep_out_of_the_money(chain, float(market.spot))
-        _imply_vols(chain, request)
+        _vols_from_prices(chain, carry, request)
     else:
-        chain["vol"], chain["bid"], chain["ask"] = chain["quote"], chain["low"], chain["high"]
-        _drop_implausible(chain)
-        _keep_out_of_the_money(chain, float(market.spot))
+        _vols_as_quoted(chain, carry, request)
     chain.take(np.lexsort((chain["strike"], chain["maturity"])))
-    chain.drop(_repeats(chain, "maturity", "strike"), "duplicate")
+    chain.drop(repeats(chain, "maturity", "strike"), "duplicate")
     _keep_strikes(chain, request)
     moneyness = chain["strike"] / chain["forward"]
     arbitrage = violations(moneyness, chain["maturity"], chain["vol"], chain["bid"], chain["ask"])
     chain.drop(arbitrage, "arbitrage")
+    if is_american and source == prices:
+        describe_conversion(chain, request)
+    check_result(chain, carry, request)
     two_sided = len(source) == 2
     return Surface(
         chain["strike"],
         chain["maturity"],
         chain["vol"],
-        market,
+        carry.market(),
         bid=chain["bid"] if two_sided else None,
         ask=chain["ask"] if two_sided else None,
         notes=tuple(request.notes),
@@ -119,30 +128,6 @@ def _drop_unquoted(chain: Chain, source: _Source) -> None:
     chain.drop(np.isnan(chain["quote"]), "no quote")
 
 
-def _repeats(chain: Chain, *roles: str) -> np.ndarray:
-    """Which quotes have the same values as the one before."""
-    return np.r_[False, np.all([np.diff(chain[role]) == 0 for role in roles], axis=0)]
-
-
-def _drop_duplicates(chain: Chain, request: Request) -> None:
-    if chain.has("series"):
-        # Morning and evening settlement share a date but not a smile: keep the fuller series.
-        series = chain["series"]
-        fullest = [np.bincount(series[expiry]).argmax() for expiry in chain.expiries()]
-        chain.drop(series != chain.per_quote(np.array(fullest)), "duplicate")
-    spread = np.nan_to_num(chain["high"] - chain["low"]).round(_SPREAD_DECIMALS)
-    later_first = -np.arange(chain.size)
-    chain.take(np.lexsort((later_first, spread, chain["strike"], chain["sign"], chain["maturity"])))
-    repeated = _repeats(chain, "maturity", "sign", "strike")
-    differs = repeated[1:] & (np.abs(np.diff(np.log(chain["quote"]))) > _DIFFERENT_LEVEL)
-    if differs.sum() > _MANY_DUPLICATES * chain.size:
-        request.note(
-            "Many options are quoted more than once, at different levels: the tightest, then the "
-            "last, was kept. Does the file mix dates, underlyings, or calls and puts?"
-        )
-    chain.drop(repeated, "duplicate")
-
-
 def _keep_maturities(chain: Chain, request: Request) -> None:
     # Whole days, so that 28 days counts as 28 in a file whose year has 365.25.
     advice = f"the maturities kept are set by {option('min-days', 'N')} and --max-days"
@@ -155,32 +140,52 @@ def _keep_maturities(chain: Chain, request: Request) -> None:
             chain.drop(beyond(days, bound), f"{reason} {bound:g} days", advice)
 
 
-def _keep_out_of_the_money(chain: Chain, spot: float) -> None:
+def _vols_from_prices(chain: Chain, carry: Carry, request: Request) -> None:
+    is_american = request.exercise == "american"
+    # An American is out of the money, and its premium small, on the far side of the spot.
+    _keep_out_of_the_money(chain, spots(chain, carry) if is_american else chain["forward"], carry)
+    chain["vendor_vol"] = np.where(chain["vol"] > _LOWEST_VOL, chain["vol"], np.nan)
+    _imply_vols(chain)
+    if is_american:
+        to_european(chain, carry, request)
+    _drop_implausible(chain)
+    near = np.abs(np.log(chain["strike"] / chain["forward"])) < _NEAR_THE_MONEY
+    gap = median((chain["vol"] - chain["vendor_vol"])[near])
+    if np.isfinite(gap):
+        tell = (
+            request.warn
+            if abs(gap) > _FAR_FROM_VENDOR * median(chain["vol"][near])
+            else request.note
+        )
+        tell(f"Near the money, the vols lie {100 * gap:+.2f} vol points from the file's own.")
+
+
+def _vols_as_quoted(chain: Chain, carry: Carry, request: Request) -> None:
+    chain["vol"], chain["bid"], chain["ask"] = chain["quote"], chain["low"], chain["high"]
+    _drop_implausible(chain)
+    _keep_out_of_the_money(chain, chain["forward"], carry)
+    if request.exercise == "american":
+        request.note(
+            "The file's vols are taken to allow for early exercise already, as a vendor's do; "
+            f"{option('quotes', 'prices')} converts its prices instead."
+        )
+
+
+def _keep_out_of_the_money(chain: Chain, money: np.ndarray, carry: Carry) -> None:
     """A file with one kind only has no other side to prefer, and keeps all its strikes."""
     if chain["sign"].min() < 0 < chain["sign"].max():
-        wanted = np.where(chain["strike"] >= chain["forward"], 1, -1)
-        # Some files have already chosen one side of each strike, by the spot.
-        chosen = ~chain["paired"] & (chain["sign"] * (chain["strike"] - spot) >= 0)
+        wanted = np.where(chain["strike"] >= money, 1, -1)
+        # Some files have already chosen one side of each strike, by the spot or by the forward.
+        by_spot, by_forward = (
+            chain["sign"] * (chain["strike"] - x) >= 0 for x in (carry.spot, chain["forward"])
+        )
+        chosen = ~chain["paired"] & (by_spot | by_forward)
         chain.drop((chain["sign"] != wanted) & ~chosen, "in the money")
 
 
-def _imply_vols(chain: Chain, request: Request) -> None:
-    intrinsic = np.maximum(chain["sign"] * (chain["forward"] - chain["strike"]), 0)
-    moneyness = chain["strike"] / chain["forward"]
-    call_strike = np.maximum(moneyness, 1 / moneyness)
-    vendor_vol = chain["vol"]
+def _imply_vols(chain: Chain) -> None:
     for role, price in (("vol", "quote"), ("bid", "low"), ("ask", "high")):
-        # By parity and symmetry, any time value is that of a call at or above the forward.
-        value = chain[price] / chain["discount"] - intrinsic
-        scaled = value / np.minimum(chain["forward"], chain["strike"])
-        vols = implied_vol(scaled, forward=1.0, strike=call_strike, maturity=chain["maturity"])
-        chain[role] = np.asarray(vols)
-    near = np.abs(np.log(moneyness)) < _NEAR_THE_MONEY
-    gap = median((chain["vol"] - np.where(vendor_vol > _LOWEST_VOL, vendor_vol, np.nan))[near])
-    if np.isfinite(gap):
-        request.note(
-            f"Near the money, the vols lie {100 * gap:+.2f} vol points from the file's own."
-        )
+        chain[role] = vols_of(chain, chain[price])
     chain["bid"] = np.where(chain["low"] > 0, np.nan_to_num(chain["bid"]), np.nan)
     unpriced = ~(chain["vol"] > 0) | (np.isnan(chain["ask"]) & (chain["high"] > 0))
     if unpriced.mean() > 0.5:
@@ -191,7 +196,6 @@ def _imply_vols(chain: Chain, request: Request) -> None:
     chain.drop(unpriced, "arbitrage")
     chain["bid"] = np.minimum(chain["bid"], chain["vol"])
     chain["ask"] = np.maximum(chain["ask"], chain["vol"])
-    _drop_implausible(chain)
 
 
 def _drop_implausible(chain: Chain) -> None:

@@ -1,14 +1,20 @@
 """Forwards and rates from put-call parity: call − put = discount × (forward − strike)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsv.io.quotes.chain.chain import Chain, median
+from jaxsv.io.quotes.chain.quoting import pairs
+from jaxsv.io.quotes.chain.rate_curve import Rates, smooth_rates
+
 # More pairs lengthen the line, but reach stale quotes, and the repeated median costs their square.
 _MOST_PAIRS = 60
-# Prior deviations: of a rate from zero, and of one expiry's rate from that of the others.
-_RATE_DEVIATION = 0.05
-_TERM_DEVIATION = 0.005
+# No pair counts as tighter than this share of the median, lest a locked quote take all the weight.
+_TIGHTEST_WIDTH = 0.25
+# Makes a pair at the money about as wide as a liquid one, where the file has no spreads.
+_UNQUOTED_WIDTH = 0.001
 # The spreads may bias a discount factor by the lesser of this much and this many standard errors,
 # so that exact prices still give an exact rate.
 _MAX_BIAS, _MAX_BIAS_ERRORS = 0.001, 4
@@ -19,18 +25,14 @@ _SMALL_SAMPLE = 8
 _TUKEY = 4.685
 # 1/Φ⁻¹(3/4), which turns a median absolute residual into a normal's deviation.
 _MAD_TO_DEVIATION = 1.4826
-# Floors that keep the weights finite where the prices fit parity exactly.
-_LEAST_SCALE, _LEAST_VARIANCE = 1e-9, 1e-18
+# A floor that keeps the weights finite where the prices fit parity exactly.
+_LEAST_SCALE = 1e-9
 # Rounds of reweighting. Both fits start from medians, which are already close.
 _LINE_ROUNDS, _MEAN_ROUNDS = 5, 3
 # A line through fewer pairs leaves no residual to judge it by.
 _FEWEST_PAIRS = 3
 # The usual price increments, and the part of one that binary rounding may leave over.
 _TICK_SIZES, _TICK_TOLERANCE = (0.5, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001), 1e-6
-# A larger rate is taken for a failed fit, at the price of missing one in a hyperinflation.
-_LARGEST_RATE = 0.5
-# The usual three deviations, beyond which a rate is an outlier.
-_OUTLIER_DEVIATIONS = 3
 
 
 class Pairs(NamedTuple):
@@ -48,9 +50,46 @@ class Pairs(NamedTuple):
 
     def near_the_money(self) -> "Pairs":
         """Far from the money one of the two is deep in it, and its quote is wide or stale."""
+        if not len(self.strike):
+            return self
         distance = np.abs(self.strike - np.median(self.strike + self.gap))
         nearest = np.argsort(distance)[:_MOST_PAIRS]
         return Pairs(*(values[nearest] for values in self))
+
+
+class Parity(NamedTuple):
+    """What calls and puts show: rates, and the forwards that go with any rates."""
+
+    rates: Rates
+    forwards: Callable[[np.ndarray], np.ndarray]
+
+
+def european_parity(chain: Chain) -> Parity:
+    maturity = chain.median_by_expiry("maturity")
+    expiries = [some.near_the_money() for some in pairs_by_expiry(chain)]
+
+    def forwards(rate: np.ndarray) -> np.ndarray:
+        return np.array(list(map(fit_forward, expiries, np.exp(-rate * maturity))))
+
+    return Parity(fit_rates(expiries, maturity), forwards)
+
+
+def pairs_by_expiry(chain: Chain) -> list[Pairs]:
+    price = chain["price"]
+    call, put = pairs(chain, price)
+    columns = chain["strike"][call], price[call] - price[put], pair_widths(chain, call, put)
+    edges = np.searchsorted(chain["maturity"][call], chain.median_by_expiry("maturity")[1:])
+    return list(map(Pairs, *(np.split(column, edges) for column in columns)))
+
+
+def pair_widths(chain: Chain, call: np.ndarray, put: np.ndarray) -> np.ndarray:
+    spread = chain["ask"] - chain["bid"]
+    width = np.hypot(spread[call], spread[put])
+    if (typical := median(width[width > 0])) > 0:
+        return np.fmax(width, typical * _TIGHTEST_WIDTH)
+    # Without spreads, the dearer pairs are further from the money, and the less reliable.
+    straddle = chain["price"][call] + chain["price"][put]
+    return _UNQUOTED_WIDTH * np.sqrt(straddle * median(chain["strike"]))
 
 
 def _weights(residual: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -81,12 +120,12 @@ def _discount(pairs: Pairs) -> tuple[float, float]:
     freedom = np.count_nonzero(weights) - 2
     variance = weights @ (gap - level - slope * strike) ** 2 / freedom
     # Rounded prices can fall on a line by chance, and spreads that widen in the money tilt it.
-    rounding = _tick_size(gap) ** 2 / 6  # two prices, each with a variance of tick²/12
+    rounding = tick_size(gap) ** 2 / 6  # two prices, each with a variance of tick²/12
     error = np.sqrt(max(variance, rounding * weights.mean()) / sum_of_squares)
     return -slope, error * (1 + _SMALL_SAMPLE / freedom) + min(_MAX_BIAS_ERRORS * error, _MAX_BIAS)
 
 
-def _tick_size(prices: np.ndarray) -> float:
+def tick_size(prices: np.ndarray) -> float:
     """The coarsest usual step of which all the prices are multiples, or zero."""
     steps = np.array(_TICK_SIZES)
     counts = prices[:, None] / steps
@@ -94,31 +133,10 @@ def _tick_size(prices: np.ndarray) -> float:
     return float(np.max(steps * divides))
 
 
-def fit_rates(expiries: list[Pairs], maturity: np.ndarray) -> np.ndarray:
-    """The zero rate to each expiry, or all NaN if no expiry shows one.
-
-    A short expiry hardly shows its rate: an error of 0.001 in its discount factor is 5 % a year
-    over a week. So each rate is drawn towards that of its neighbours, as far as its error allows.
-    """
+def fit_rates(expiries: list[Pairs], maturity: np.ndarray) -> Rates:
     discount, error = np.array([_discount(pairs) for pairs in expiries]).T
     with np.errstate(all="ignore"):
-        rate = -np.log(discount) / maturity
-        variance = (error / discount / maturity) ** 2 + _LEAST_VARIANCE
-    shown = np.abs(rate) < _LARGEST_RATE
-    if not shown.any():
-        return np.full(len(maturity), np.nan)
-    precision = np.where(shown, 1 / variance, 0.0)
-    rate = np.where(shown, rate, 0.0)
-    weights = np.where(shown, 1 / (variance + _TERM_DEVIATION**2), 0.0)
-    order = np.argsort(rate)
-    common = rate[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
-    common *= precision.sum() / (precision.sum() + _RATE_DEVIATION**-2)
-    sharp = shown & (variance < (_TERM_DEVIATION / 2) ** 2)
-    prior = np.interp(maturity, maturity[sharp], rate[sharp]) if sharp.any() else common
-    # Stale quotes can agree on a wrong slope, which then lies many errors from the rest.
-    agrees = (rate - prior) ** 2 < _OUTLIER_DEVIATIONS**2 * (variance + _TERM_DEVIATION**2)
-    precision = np.where(sharp | agrees, precision, 0.0)
-    return (precision * rate + prior / _TERM_DEVIATION**2) / (precision + _TERM_DEVIATION**-2)
+        return smooth_rates(maturity, -np.log(discount) / maturity, error / discount / maturity)
 
 
 def fit_forward(pairs: Pairs, discount: float) -> float:

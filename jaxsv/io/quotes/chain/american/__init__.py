@@ -1,0 +1,1 @@
+"""American quotes: how to tell them, and how to make them European."""

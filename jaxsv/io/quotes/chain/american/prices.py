@@ -1,0 +1,32 @@
+"""The American prices of a chain's options, at given vols and in a given market."""
+
+import numpy as np
+
+from jaxsv.io.quotes.chain.american.lattice import Underlying, exercise_premium
+from jaxsv.io.quotes.chain.black import prices_of
+from jaxsv.io.quotes.chain.chain import Chain
+from jaxsv.io.quotes.chain.curves import Carry, with_carry
+from jaxsv.io.quotes.request import Request
+from jaxsv.market import Curve
+
+
+def spots(chain: Chain, carry: Carry) -> np.ndarray:
+    """What each quote is exercised into: its own future if it has one, or else the spot."""
+    return np.where(chain["future"] > 0, chain["future"], carry.spot)
+
+
+def american_prices(
+    chain: Chain, vol: np.ndarray, carry: Carry, request: Request
+) -> tuple[np.ndarray, np.ndarray]:
+    """The prices, and the premiums in them, of Americans whose Europeans have these Black vols."""
+    premium, spot = np.full(chain.size, np.nan), spots(chain, carry)
+    curve = request.rate if request.rate is not None else Curve(carry.maturity, carry.rate)
+    for maturity, forward, zero in zip(carry.maturity, carry.forward, carry.rate, strict=True):
+        # Implied rates are too noisy to give the forward rates between them.
+        rate = curve if carry.rate_is_stated else zero
+        (own,) = np.nonzero((chain["maturity"] == maturity) & (vol > 0))
+        if len(own):
+            underlying = Underlying(spot[own[0]], forward, maturity, rate, request.cash)
+            terms = chain["strike"][own], chain["sign"][own], vol[own]
+            premium[own] = exercise_premium(underlying, *terms)
+    return prices_of(with_carry(chain, carry), vol) + premium, premium

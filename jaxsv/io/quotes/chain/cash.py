@@ -1,0 +1,49 @@
+"""The cash dividends behind a chain."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsv.io.dividends import read_dividends
+from jaxsv.io.quotes.chain.chain import Chain
+from jaxsv.io.quotes.request import Request, option
+from jaxsv.market import Dividends
+from jaxsv.times import DAYS_A_YEAR
+
+# The dividends have run out if the last expiry lies this many of their longest gaps after them.
+_GAPS_BEYOND = 1.25
+
+
+def read_cash(source: Any, chain: Chain, request: Request) -> None:
+    """Give the request its `cash`, with dates counted from the chain's own."""
+    if isinstance(source, Dividends):
+        request.cash = source
+    else:
+        try:
+            request.cash = read_dividends(source, Request(dayfirst=request.dayfirst), chain.today)
+        except ValueError as error:
+            raise ValueError(f"in the dividends, {error}") from None
+    longest = chain["maturity"].max()
+    times, amounts = paid_by(request.cash, longest)
+    if not np.any(request.cash.times > 0):
+        request.warn(
+            f"None of the cash dividends lies ahead; {option('dividends', 'FILE')} needs the "
+            "coming ones, not a history."
+        )
+        return
+    request.note(
+        f"Cash dividends by the last expiry: {len(times)}, of {amounts.sum():.6g} in all. "
+        "The surface's market holds them as a dividend yield with the same forwards."
+    )
+    last, gaps = request.cash.times[-1], np.diff(request.cash.times)
+    if len(gaps) and longest > last + _GAPS_BEYOND * gaps.max():
+        request.note(
+            f"The dividends end at {last * DAYS_A_YEAR:.0f} days, well before the last expiry. "
+            "Later ones count only as far as the forwards show them."
+        )
+
+
+def paid_by(cash: Dividends, maturity: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ex-dates and amounts up to the day of an expiry, whatever its time of day."""
+    due = (cash.times > 0) & (cash.times < maturity + 0.5 / DAYS_A_YEAR) & (cash.amounts > 0)
+    return np.minimum(cash.times[due], maturity), cash.amounts[due]
