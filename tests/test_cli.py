@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from american_chains import Case, chain
 from market_samples import CALLS, CLEAN, as_text, true_forward, true_vol
 from support import ROOT, SHARED, exhaustive, exhaustive_but, needs_shared
 
@@ -40,6 +41,23 @@ def as_json(result):
     status, output, log = result
     assert status == 0, log
     return json.loads(output)
+
+
+def test_american_quotes_with_a_file_of_dividends(jaxsv, tmp_path):
+    case = Case(0.25, 0.04, 0.0, cash=((30, 2.0),), days=(45, 200))
+    (tmp_path / "share.csv").write_text(as_text(chain(case)))
+    (tmp_path / "cash.csv").write_text(as_text([["ex_date", "amount"], *case.ex_dates().items()]))
+    assert re.search("^warning: .*--exercise american\\.$", jaxsv("surface share.csv")[2], re.M)
+    result = jaxsv("surface share.csv --exercise american --dividends cash.csv --json")
+    assert "treated as American" in result[2] and "warning" not in result[2]
+    for quote in as_json(result)["quotes"]:
+        expected = case.european_vol(round(365 * quote["maturity"]), quote["strike"])
+        assert quote["vol"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_an_abbreviation_of_the_dividend_yield_still_works(jaxsv):
+    full, short = (jaxsv(f"surface quotes.csv {flag} 0.02") for flag in ("--dividend", "--div"))
+    assert short == full != jaxsv("surface quotes.csv")
 
 
 def test_surface(jaxsv):

@@ -38,7 +38,7 @@ def test_rates_and_forwards_survive_noise_stale_quotes_and_short_expiries(stale)
     expiries = [noisy_pairs(time, random, stale) for time in maturity]
     naive = -np.log(-np.polyfit(*expiries[0][:2], 1)[0]) / maturity[0]
     assert abs(naive - RATE) > 0.02
-    rates = fit_rates(expiries, maturity)
+    rates = fit_rates(expiries, maturity).rate
     np.testing.assert_allclose(rates, RATE, atol=0.002)
     forwards = list(map(fit_forward, expiries, np.exp(-rates * maturity)))
     np.testing.assert_allclose(forwards, true_forward(maturity), atol=4 * 0.2 / np.sqrt(23))
@@ -46,10 +46,39 @@ def test_rates_and_forwards_survive_noise_stale_quotes_and_short_expiries(stale)
 
 def test_exact_prices_give_each_expiry_its_own_rate():
     maturity, rates = np.array([0.02, 0.25, 1.0]), np.array([0.01, 0.03, 0.06])
+    expiries = exact_pairs(maturity, rates)
+    np.testing.assert_allclose(fit_rates(expiries, maturity).rate, rates, atol=1e-8)
+
+
+def exact_pairs(maturity, rates):
     strike = np.linspace(90, 110, 5)
     gaps = np.exp(-rates * maturity)[:, None] * (100.123 - strike)
-    expiries = [Pairs(strike, gap, np.ones(5)) for gap in gaps]
-    np.testing.assert_allclose(fit_rates(expiries, maturity), rates, atol=1e-8)
+    return [Pairs(strike, gap, np.ones(5)) for gap in gaps]
+
+
+@pytest.mark.parametrize("place", range(6))
+@pytest.mark.parametrize("shift", [-0.025, 0.025])
+def test_a_precise_rate_that_breaks_the_curve_is_replaced(place, shift):
+    maturity = np.array([0.5, 0.75, 1.0, 1.3, 1.8, 2.3])
+    rates, odd = 0.058 - 0.002 * maturity, np.arange(6) == place
+    found = fit_rates(exact_pairs(maturity, rates + shift * odd), maturity)
+    np.testing.assert_array_equal(found.outlier, odd)
+    np.testing.assert_allclose(found.rate, rates, atol=0.0011)
+
+
+@pytest.mark.parametrize(
+    "percents",
+    [
+        [0.2, 0.5, 1.1, 1.6, 2.3, 2.5],  # rises ahead, as in early 2022
+        [4.6, 4.9, 5.2, 5.1, 4.5, 3.9],  # a hump, as in early 2023
+        [5.4, 5.4, 5.3, 4.8, 4.2, 3.8],
+        [1.1, 1.25, 1.5, 2.0, 3.0, 6.0],
+    ],
+)
+def test_steep_and_humped_curves_are_kept(percents):
+    maturity, rates = np.array([1 / 12, 0.25, 0.5, 1, 2, 5]), np.array(percents) / 100
+    found = fit_rates(exact_pairs(maturity, rates), maturity)
+    np.testing.assert_allclose(found.rate, rates, atol=1e-8)
 
 
 def test_the_market_has_the_discounts_and_a_spot_is_implied():
@@ -159,11 +188,14 @@ def test_real_vols_pass_through_unchanged():
         ("spx_2011*", 1290.59, (0.002, 0.015)),
         ("spx_2026-01*", 6939, (0.03, 0.045)),
         ("spx_2026-03*", 6632.19, (0.03, 0.045)),
+        ("american/spx*", 4505.1, (0.05, 0.061)),
         ("sx5e*", 3070.24, (-0.02, 0.0)),
     ],
 )
 def test_real_prices_give_a_sensible_market(pattern, spot, rates):
-    market = real(pattern).market
+    surface = real(pattern)
+    assert not [note for note in surface.notes if note.startswith("Warning")]
+    market = surface.market
     assert market.spot == pytest.approx(spot, rel=1e-3)
     assert np.all((rates[0] < market.rate.rates) & (market.rate.rates < rates[1]))
 

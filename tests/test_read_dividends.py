@@ -1,5 +1,6 @@
 """Tables of cash dividends."""
 
+import datetime
 import io
 
 import pytest
@@ -60,3 +61,20 @@ def test_headings_alone_are_no_dividends():
 def test_a_doubtful_table_is_refused_with_its_cause(text, cause):
     with pytest.raises(ValueError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ex_date,amount\n2024-01-05,9\n2024-03-13,9\n2024-05-25,1.5\n2024-08-06,2\n",
+        "Date,Dividends\n2024-05-25 00:00:00-04:00,1.5\n2024-08-06 00:00:00-04:00,2\n",
+        "Ex/EFF Date,Type,Cash Amount,Record Date,Payment Date\n"
+        "08/06/2024,Cash,$2.00,08/07/2024,08/30/2024\n05/25/2024,Cash,$1.50,05/26/2024,06/14/2024",
+        "25.05.2024;1,5\n06.08.2024;2\n",
+        "25 May 2024,1.5\n0.4,2\n",
+        "May 25 2024,1.5\nAug 6 2024,2\n",
+    ],
+)
+def test_ex_dates_count_from_the_quote_date(text):
+    cash = read_dividends(io.StringIO(text), today=datetime.date(2024, 3, 13).toordinal())
+    assert (list(cash.times), list(cash.amounts)) == ([0.2, 0.4], [1.5, 2.0])

@@ -41,6 +41,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
         help="american takes the premium of early exercise off the prices (default: european, "
         "with a warning if they look American)",
     )
+    # Abbreviations that those two would otherwise make ambiguous.
+    shortened = ["--dividend"[:length] for length in range(len("--di"), len("--dividend"))]
+    add(*shortened, dest="dividend", type=float, help=argparse.SUPPRESS)
+    add("--ex", dest="expiry", help=argparse.SUPPRESS)
 
     add = parser.add_argument_group("which quotes to keep").add_argument
     add("--min-days", type=float, metavar="N", help=f"the shortest maturity (default: {MIN_DAYS})")

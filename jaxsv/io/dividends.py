@@ -18,7 +18,7 @@ from jaxsv.io.quotes.text.cells import (
     tenor,
     text,
 )
-from jaxsv.io.quotes.text.dates import DateParser, read_date
+from jaxsv.io.quotes.text.dates import MONTHS, DateParser, read_date
 from jaxsv.market import Dividends
 from jaxsv.times import DAYS_A_YEAR
 
@@ -149,6 +149,11 @@ def _is_value(cell: Cell) -> bool:
     return bool(re.match(r"[-+(.,$€£¥ ]*\d", written) or _SPREADSHEET_ERROR.fullmatch(written))
 
 
+def _is_dividend(time: Cell, amount: Cell) -> bool:
+    is_date = text(time)[:3].lower() in MONTHS and read_date(time) is not None
+    return is_number(time) or (is_date and is_number(amount))
+
+
 def _named(row: Row, choices: Sequence[str], taken: set[int], line: int) -> int | None:
     for words in choices:
         found = [i for i, x in enumerate(row) if i not in taken and _words(x) & set(words.split())]
@@ -166,7 +171,7 @@ def _find_columns(rows: Sequence[Row]) -> _Columns:
     for line, row in enumerate(rows, 1):
         filled = _filled(row)
         values = sum(_is_value(row[index]) for index in filled)
-        if values > 1 or (len(filled) == 2 and is_number(row[filled[0]])):
+        if values > 1 or (len(filled) == 2 and _is_dividend(*(row[i] for i in filled))):
             return _unnamed(rows, filled, unknown)
         if len(filled) < 2:
             continue

@@ -6,7 +6,7 @@ from html import escape
 
 from jaxsv.calibration.fit import Fit
 from jaxsv.io.files import write_atomically
-from jaxsv.io.quotes.request import PYTHON_HINT
+from jaxsv.io.quotes.request import PYTHON_HINT, WARNING
 from jaxsv.report import plots, summary
 
 _STYLE = """
@@ -72,7 +72,10 @@ def html(fit: Fit, source: str | None = None) -> str:
     surface = fit.surface
     title = f"{type(fit.model).__name__} fitted to {source or f'{len(surface):,} quotes'}"
     parameters = [row.cells() for row in summary.parameters(fit)]
-    notes = "".join(_tag("li", PYTHON_HINT.sub("", note)) for note in surface.notes)
+    said = [PYTHON_HINT.sub("", note) for note in surface.notes]
+    notes = "".join(_tag("li", note) for note in said if not note.startswith(WARNING))
+    doubts = [note for note in said if note.startswith(WARNING)]
+    doubts += [f"Warning: {finding}" for finding in fit.findings]
     dropped = [(reason, f"{count:,}") for reason, count in surface.dropped.items()]
     nothing = _tag("p", "Nothing.")
     failure = _tag(
@@ -85,7 +88,7 @@ def html(fit: Fit, source: str | None = None) -> str:
         f"{_tag('title', title)}\n<style>{_STYLE}</style>\n</head>\n<body>",
         _tag("h1", title),
         "" if fit.converged else failure,
-        *(_tag("p", f"Warning: {finding}", ' class="failed"') for finding in fit.findings),
+        *(_tag("p", doubt, ' class="failed"') for doubt in doubts),
         _beside(
             ("The fit", _table(summary.findings(fit))),
             ("Parameters", _table(parameters, ["Name", "Value", "Standard error"])),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsv.io.dividends import read_dividends
 from jaxsv.io.quotes.chain.chain import Chain
 from jaxsv.io.quotes.request import Request, option
-from jaxsv.market import Dividends
+from jaxsv.market import Curve, Dividends, accrued
 from jaxsv.times import DAYS_A_YEAR
 
 # The dividends have run out if the last expiry lies this many of their longest gaps after them.
@@ -44,6 +44,17 @@ def read_cash(source: Any, chain: Chain, request: Request) -> None:
 
 
 def paid_by(cash: Dividends, maturity: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ex-dates and amounts up to the day of an expiry, whatever its time of day."""
-    due = (cash.times > 0) & (cash.times < maturity + 0.5 / DAYS_A_YEAR) & (cash.amounts > 0)
+    """The ex-dates and amounts up to an expiry."""
+    due = _is_due(cash, maturity)
     return np.minimum(cash.times[due], maturity), cash.amounts[due]
+
+
+def cash_at_expiry(cash: Dividends, maturity: np.ndarray, carry: np.ndarray) -> np.ndarray:
+    """The dividends up to each expiry, grown to it at these zero rates."""
+    today = cash.amounts * np.exp(-accrued(Curve(maturity, carry), cash.times))
+    return _is_due(cash, maturity[:, None]) @ today * np.exp(carry * maturity)
+
+
+def _is_due(cash: Dividends, maturity: float | np.ndarray) -> np.ndarray:
+    """An ex-date on the day of an expiry comes before it, whatever its time of day."""
+    return (cash.times > 0) & (cash.times < maturity + 0.5 / DAYS_A_YEAR) & (cash.amounts > 0)

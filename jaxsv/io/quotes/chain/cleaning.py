@@ -54,7 +54,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     if not is_american:
         request.note("Quotes are treated as European.")
 
-    chain["paired"] = np.isin(np.arange(chain.size), pairs(chain, np.ones(chain.size)))
+    chain["paired"] = _has_other_side(chain)
     _drop_unquoted(chain, source)
     drop_duplicates(chain, request)
     carry = american_carry(chain, request) if is_american and prices else find_carry(chain, request)
@@ -74,7 +74,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     arbitrage = violations(moneyness, chain["maturity"], chain["vol"], chain["bid"], chain["ask"])
     chain.drop(arbitrage, "arbitrage")
     if is_american and source == prices:
-        describe_conversion(chain, request)
+        describe_conversion(chain, carry, request)
     check_result(chain, carry, request)
     two_sided = len(source) == 2
     return Surface(
@@ -118,6 +118,11 @@ def _choose_source(chain: Chain, prices: _Source, request: Request) -> _Source:
     return prices if request.quotes or not vols or (is_live and has_pairs) else vols
 
 
+def _has_other_side(chain: Chain) -> np.ndarray:
+    terms = chain["maturity"] + 1j * chain["strike"]
+    return np.isin(terms, terms[pairs(chain, np.ones(chain.size))[0]])
+
+
 def _drop_unquoted(chain: Chain, source: _Source) -> None:
     chain["quote"] = _mid(chain, source)
     if len(source) == 2:
@@ -143,7 +148,8 @@ def _keep_maturities(chain: Chain, request: Request) -> None:
 def _vols_from_prices(chain: Chain, carry: Carry, request: Request) -> None:
     is_american = request.exercise == "american"
     # An American is out of the money, and its premium small, on the far side of the spot.
-    _keep_out_of_the_money(chain, spots(chain, carry) if is_american else chain["forward"], carry)
+    money = spots(chain, carry, request) if is_american else chain["forward"]
+    _keep_out_of_the_money(chain, money, carry)
     chain["vendor_vol"] = np.where(chain["vol"] > _LOWEST_VOL, chain["vol"], np.nan)
     _imply_vols(chain)
     if is_american:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsv.io.quotes.chain.cash import paid_by
+from jaxsv.io.quotes.chain.cash import cash_at_expiry
 from jaxsv.io.quotes.chain.chain import Chain
 from jaxsv.io.quotes.chain.parity import Parity, european_parity
 from jaxsv.io.quotes.chain.rate_curve import Rates
@@ -173,7 +173,7 @@ def _forwards(
         request.note("The dividend yield given is not used, since there is no spot to apply it to.")
     known = np.isfinite(forward)
     # With the cash put back, forwards grow smoothly enough to interpolate.
-    cash = _cash_at_expiry(maturity, rate, request)
+    cash = cash_at_expiry(request.cash, maturity, rate)
     times, logs = maturity[known], np.log((forward + cash)[known])
     if not spot > 0:
         later = min(np.searchsorted(times, times[0] + _CARRY_BASELINE), len(times) - 1)
@@ -194,18 +194,9 @@ def _forwards(
     return _less_cash(grown, cash), spot
 
 
-def _cash_at_expiry(maturity: np.ndarray, carry: np.ndarray, request: Request) -> np.ndarray:
-    """The cash dividends up to each expiry, grown to it at these zero rates."""
-    curve = Curve(maturity, carry)
-    paid = (paid_by(request.cash, years) for years in maturity)
-    today = [
-        amounts @ np.exp(-accrued(curve, times)) if len(times) else 0 for times, amounts in paid
-    ]
-    return np.array(today) * np.exp(carry * maturity)
-
-
 def _carried(spot: float, maturity: np.ndarray, carry: np.ndarray, request: Request) -> np.ndarray:
-    return _less_cash(spot * np.exp(carry * maturity), _cash_at_expiry(maturity, carry, request))
+    cash = cash_at_expiry(request.cash, maturity, carry)
+    return _less_cash(spot * np.exp(carry * maturity), cash)
 
 
 def _less_cash(forward: np.ndarray, cash: np.ndarray) -> np.ndarray:

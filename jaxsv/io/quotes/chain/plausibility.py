@@ -9,9 +9,10 @@ from jaxsv.io.quotes.request import Request, option
 
 # No policy rate has been under −0.75 %, and few markets pay more than this.
 _LOWEST_RATE, _HIGHEST_RATE = -0.02, 0.25
-# How far a log forward may lie from the spot carried at the rate: a stale spot or one dividend,
-# and then a yield a year. A cost of borrowing can be high, but a coin's basis is the lowest yield.
-_STALE_SPOT, _LOWEST_YIELD, _HIGHEST_YIELD = 0.03, -0.15, 0.25
+# How far a log forward may lie above and below the spot carried at the rate: at once, and then by
+# a yield a year. The lowest yield is a coin's basis, and the highest a cost of borrowing.
+_STALE_SPOT, _ONE_DIVIDEND = 0.03, 0.07
+_LOWEST_YIELD, _HIGHEST_YIELD = -0.15, 0.25
 # A pegged currency, and a share on the eve of a takeover vote.
 _LOWEST_VOL, _HIGHEST_VOL = 0.01, 3.0
 # An event lifts a vol above both its neighbours by less than this factor, and none sinks one.
@@ -49,8 +50,11 @@ def _check_rates(maturity: np.ndarray, rate: np.ndarray, request: Request) -> No
 
 
 def _check_yields(maturity: np.ndarray, dividend: np.ndarray, request: Request) -> None:
-    slack = _STALE_SPOT / maturity
-    odd = (dividend < _LOWEST_YIELD - slack) | (dividend > _HIGHEST_YIELD + slack)
+    lowest, highest = (
+        _LOWEST_YIELD - _STALE_SPOT / maturity,
+        _HIGHEST_YIELD + _ONE_DIVIDEND / maturity,
+    )
+    odd = (dividend < lowest) | (dividend > highest)
     if odd.any():
         request.warn(
             f"The forwards at {days(maturity[odd])} days are implausible beside the spot, and "
@@ -76,7 +80,7 @@ def _check_forwards(
             "the rate and the dividends."
         )
     level = np.log(forward)
-    odd = _outside_neighbours(level) > _STALE_SPOT + _HIGHEST_YIELD * _shorter_gap(maturity)
+    odd = _outside_neighbours(level) > _ONE_DIVIDEND + _HIGHEST_YIELD * _shorter_gap(maturity)
     if odd.any():
         request.warn(
             f"The forwards at {days(maturity[odd])} days are implausible beside those of the "

@@ -1,23 +1,35 @@
 """The premium of early exercise under Black-Scholes, on a trinomial lattice.
 
-`FixedPoint` takes no cash dividends, and `FiniteDifference` one vol a solve. This takes a whole
-smile at once, and being NumPy it has nothing to compile. The premium is the American less the
-European on the same nodes, so most of the lattice's error cancels.
+`FixedPoint` takes no cash dividends, and `FiniteDifference` one vol a solve. This takes many vols
+at once, since its nodes are in the Brownian motion, which they share. The premium is the American
+less the European on the same nodes, so most of the lattice's error cancels.
 """
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.arrays import Real
 from jaxsv.io.quotes.chain.cash import paid_by
 from jaxsv.market import Curve, Dividends, accrued
+from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.programs.jit import program
 
-# The error falls as one over the steps. These nodes reach six deviations to each side.
-_STEPS, _NODES_A_SIDE = 100, 35
+# The error falls as one over the steps. These nodes reach 5.6 deviations to each side.
+_STEPS, _NODES_A_SIDE = 160, 64
+# The square of the nodes' spacing, in steps. At the usual 3, the premium errs three times as much.
+_SPACING = 1.25
+# One program serves every chain: it takes this many options, and up to this many times.
+_TILE, _TIMES = 32, 256
 # Each round divides the error in the yield by about the spot over the dividends.
 _YIELD_ROUNDS = 6
 # The log of a spot that a dividend has wiped out only needs to lie below the lattice.
 _TINY = 1e-12
+
+# The American and the European, by node and option.
+_Values = tuple[jax.Array, jax.Array]
 
 
 class Underlying(NamedTuple):
@@ -44,27 +56,48 @@ def exercise_premium(
 ) -> np.ndarray:
     """American less European, for options whose Europeans have these Black vols."""
     path = _path(underlying)
-    spacing = np.sqrt(3 * underlying.maturity / _STEPS)
-    brownian = spacing * np.arange(-_NODES_A_SIDE, _NODES_A_SIDE + 1.0)[:, None]
-    vol = vol / _black_vol_over_spot_vol(path)
-    signed_growth, signed_strike = sign * np.exp(vol * brownian), sign * strike
-    centres = path.forward[:, None] * np.exp(-0.5 * vol**2 * path.time[:, None])
+    steps, vol = len(path.time) - 1, vol / _black_vol_over_spot_vol(path)
+    padded = _Path(*(repeat_last(x, padded_size(steps + 1, _TIMES)) for x in path))
+    options = repeat_last(np.array([strike, sign, vol]), -(-len(vol) // _TILE) * _TILE, axis=1)
+    tiles = np.split(options, options.shape[1] // _TILE, axis=1)
+    return np.concatenate([_exercise_lattice(padded, steps, tile) for tile in tiles])[: len(vol)]
 
-    values = np.empty((2, *signed_growth.shape))  # the American, then the European
-    values[:] = np.maximum(signed_growth * centres[-1] - signed_strike, 0)
-    american = values[0]
-    for i in range(len(path.time) - 1, 0, -1):
-        if path.paid[i]:
-            before = centres[i] * (1 + path.paid[i] / path.forward[i])
-            after = np.maximum(np.abs(signed_growth) * before - path.paid[i], _TINY * centres[i])
-            values[:] = _at_nodes(values, np.log(after / centres[i]) / (vol * spacing))
-            np.maximum(american, signed_growth * before - signed_strike, out=american)
-        side = (path.time[i] - path.time[i - 1]) / (2 * spacing**2)
-        neighbours = values[:, 2:] + values[:, :-2]
-        values[:, 1:-1] += side * (neighbours - 2 * values[:, 1:-1])
-        values *= np.exp(path.log_discount[i] - path.log_discount[i - 1])
-        np.maximum(american, signed_growth * centres[i - 1] - signed_strike, out=american)
-    return np.maximum(values[0, _NODES_A_SIDE] - values[1, _NODES_A_SIDE], 0)
+
+@program(quick=True)
+def _exercise_lattice(path: _Path, steps: Real, options: Real) -> jax.Array:
+    strike, sign, vol = options[:, None]
+    spacing = jnp.sqrt(_SPACING * path.time[-1] / _STEPS)
+    growth = jnp.exp(vol * spacing * jnp.arange(-_NODES_A_SIDE, _NODES_A_SIDE + 1.0)[:, None])
+    # The chance of each side's node in the step that ends at a time, and the spot at the middle
+    # node that makes the lattice's mean the forward.
+    side = jnp.diff(path.time, prepend=0.0) / (2 * spacing**2)
+    convexity = jnp.log1p(4 * side[:, None] * jnp.sinh(vol * spacing / 2) ** 2)
+    middle = path.forward[:, None] * jnp.exp(-jnp.cumsum(convexity, axis=0))
+    middle = middle[:, None]
+    discount = jnp.exp(jnp.diff(path.log_discount, prepend=0.0))
+
+    def exercised(values: _Values, spot: jax.Array) -> _Values:
+        return jnp.maximum(values[0], sign * (spot - strike)), values[1]
+
+    def before_dividend(values: _Values, i: jax.Array) -> _Values:
+        spot = growth * middle[i] * (1 + path.paid[i] / path.forward[i])
+        node = jnp.log(jnp.maximum((spot - path.paid[i]) / middle[i], _TINY)) / (vol * spacing)
+        return exercised((_at_nodes(values[0], node), _at_nodes(values[1], node)), spot)
+
+    def step_back(done: jax.Array, values: _Values) -> _Values:
+        i = steps - done
+        values = jax.lax.cond(path.paid[i] > 0, before_dividend, lambda x, _: x, values, i)
+        american, european = (discount[i] * _expected(x, side[i]) for x in values)
+        return exercised((american, european), growth * middle[i - 1])
+
+    payoff = jnp.maximum(sign * (growth * middle[-1] - strike), 0)
+    american, european = jax.lax.fori_loop(0, steps, step_back, (payoff, payoff))
+    return jnp.maximum(american[_NODES_A_SIDE] - european[_NODES_A_SIDE], 0)
+
+
+def _expected(values: jax.Array, side: jax.Array) -> jax.Array:
+    beside = jnp.concatenate([values[:1], values, values[-1:]])
+    return values + side * (beside[2:] + beside[:-2] - 2 * values)
 
 
 def _path(underlying: Underlying) -> _Path:
@@ -92,10 +125,10 @@ def _black_vol_over_spot_vol(path: _Path) -> float:
     return float(np.sqrt(np.average(np.exp(2 * ahead), weights=np.diff(path.time))))
 
 
-def _at_nodes(values: np.ndarray, node: np.ndarray) -> np.ndarray:
+def _at_nodes(values: jax.Array, node: jax.Array) -> jax.Array:
     """By parabolas, since straight lines would add variance at each dividend."""
-    node = np.clip(node, -_NODES_A_SIDE, _NODES_A_SIDE)
-    middle = np.clip(np.rint(node), 1 - _NODES_A_SIDE, _NODES_A_SIDE - 1)
-    offset, index = node - middle, middle.astype(int)[None] + _NODES_A_SIDE
-    low, mid, high = (np.take_along_axis(values, index + k, axis=1) for k in (-1, 0, 1))
+    node = jnp.clip(node, -_NODES_A_SIDE, _NODES_A_SIDE)
+    nearest = jnp.clip(jnp.rint(node), 1 - _NODES_A_SIDE, _NODES_A_SIDE - 1)
+    offset, index = node - nearest, nearest.astype(int) + _NODES_A_SIDE
+    low, mid, high = (jnp.take_along_axis(values, index + k, 0, mode="clip") for k in (-1, 0, 1))
     return mid + offset * (high - low + offset * (high + low - 2 * mid)) / 2

@@ -32,6 +32,8 @@ _LONGEST_FORWARD_STEP, _LONGEST_RATE_STEP, _LONGEST_VOL_STEP = 0.5, 0.05, 0.5
 # Cauchy's weight halves at this many median residuals, and at no less than this many widths: a
 # smaller scale would let a few pairs that fit by chance outvote the rest.
 _CAUCHY, _LEAST_SCALE, _REWEIGHTINGS = 3.5, 0.25, 5
+# With the right inputs, under a tenth of real pairs miss by more than their width.
+_MOST_MISSES = 0.25
 # A rate known no better than this is worth a warning.
 _USEFUL_RATE_ERROR = 0.015
 
@@ -49,7 +51,8 @@ def american_carry(chain: Chain, request: Request) -> Carry:
     unnoted = dataclasses.replace(request, notes=[])
     carry = find_carry(chain, unnoted)
     _mark_futures(chain, request)
-    both = _chosen_pairs(chain, carry)
+    _check_spot(chain, carry, request)
+    both = _chosen_pairs(chain, spots(chain, carry, request))
     parity = None
     if both.size and not carry.rate_is_assumed:
         parity = _settled_parity(chain, both, carry, request)
@@ -61,12 +64,16 @@ def american_carry(chain: Chain, request: Request) -> Carry:
         )
     if not carry.rate_is_stated and carry.parity.error.min() > _USEFUL_RATE_ERROR:
         request.warn(f"These American prices hardly show the rate: give {option('rate', 'R')}.")
-    if not (chain["level"][0] > 0 or chain.has("future")):
-        request.warn(
-            "The premiums of early exercise rest on an implied spot; "
-            f"{option('spot', 'S')} gives the true one, or the price of the future."
-        )
     return carry
+
+
+def _check_spot(chain: Chain, carry: Carry, request: Request) -> None:
+    if chain["level"][0] > 0 or chain.has("future"):
+        return
+    advice = f"give it, or the price of the future, with {option('spot', 'S')}"
+    if np.isfinite(carry.parity_forward).sum() < 2:
+        raise ValueError(f"the premium of early exercise depends on the spot: {advice}")
+    request.warn(f"The premiums of early exercise rest on an implied spot: {advice}.")
 
 
 def _mark_futures(chain: Chain, request: Request) -> None:
@@ -78,10 +85,10 @@ def _mark_futures(chain: Chain, request: Request) -> None:
         chain["future"] = chain.per_quote(future)
 
 
-def _chosen_pairs(chain: Chain, carry: Carry) -> Chain:
+def _chosen_pairs(chain: Chain, spot: np.ndarray) -> Chain:
     """The sides in the money, and then their other sides, each with its pair's "width"."""
     call, put = pairs(chain, chain["price"])
-    above = (chain["strike"] - spots(chain, carry))[call]
+    above = (chain["strike"] - spot)[call]
     straddle = chain["price"][call] + chain["price"][put]
     chosen: list[int] = []
     for maturity in np.unique(chain["maturity"][call]):
@@ -110,7 +117,8 @@ def _settled_parity(chain: Chain, both: Chain, carry: Carry, request: Request) -
             slopes = _slopes(both, price, vol, deviation, carry, request)
         miss = (price - both["price"]).reshape(2, -1)
         width = np.hypot(both["width"], _PREMIUM_ERROR * premium).reshape(2, -1).max(axis=0)
-        parity = _step(miss, slopes, width, expiry, deviation, carry)
+        rows = _inner_at_outer_vol(miss, slopes) / width[:, None]
+        parity = _step(rows, expiry, deviation, carry)
         carry, before = find_carry(chain, unnoted, parity), carry
         log_forward, rate = np.log(carry.forward / before.forward), carry.rate - before.rate
         outer = (
@@ -122,10 +130,12 @@ def _settled_parity(chain: Chain, both: Chain, carry: Carry, request: Request) -
         move = max(move, _BUMP * median(np.abs(vol_step)))
         if move < _SETTLED:
             break
-    if move > _STALE_SLOPES:
+    misses = np.abs(rows[np.isfinite(rows[:, 0]), 0]) > 1
+    if move > _STALE_SLOPES or misses.sum() > _MOST_MISSES * len(misses):
         request.warn(
-            "The forwards and the premiums of early exercise did not settle on each other: "
-            f"check the spot, and give {option('rate', 'R')} and {option('dividends', 'FILE')}."
+            f"As Americans, {misses.sum()} of {len(misses)} pairs of calls and puts disagree on "
+            "the vol by more than their spreads, so the forwards and any implied rate are in "
+            f"doubt. Check the spot, {option('rate', 'R')} and {option('dividends', 'FILE')}."
         )
     return parity
 
@@ -152,18 +162,14 @@ def _slopes(
     return _Slopes(by_vol, by_forward / (_BUMP * deviation[expiry]), by_rate)
 
 
-def _step(
-    miss: np.ndarray,
-    slopes: _Slopes,
-    width: np.ndarray,
-    expiry: np.ndarray,
-    deviation: np.ndarray,
-    carry: Carry,
-) -> Parity:
-    """Where the slopes say that the inner sides are priced right, at the outer sides' vols."""
-    vega_ratio = slopes.log_vol[0] / slopes.log_vol[1]
+def _inner_at_outer_vol(miss: np.ndarray, slopes: _Slopes) -> np.ndarray:
+    """By pair: the inner side's miss, and its two slopes, at a vol that fits the outer side."""
     sides = np.array([miss, slopes.log_forward, slopes.rate])
-    rows = ((sides[:, 0] - vega_ratio * sides[:, 1]) / width).T
+    return (sides[:, 0] - slopes.log_vol[0] / slopes.log_vol[1] * sides[:, 1]).T
+
+
+def _step(rows: np.ndarray, expiry: np.ndarray, deviation: np.ndarray, carry: Carry) -> Parity:
+    """Where the slopes say that the misses are least."""
     usable = np.isfinite(rows).all(axis=1)
     fits = [_fit_expiry(rows[usable & (expiry == i)]) for i in range(len(carry.maturity))]
     rate_step, error, forward_step, forward_per_rate = np.transpose(fits)

@@ -4,22 +4,41 @@ import numpy as np
 
 from jaxsv.io.quotes.chain.american.lattice import Underlying, exercise_premium
 from jaxsv.io.quotes.chain.black import prices_of
-from jaxsv.io.quotes.chain.chain import Chain
+from jaxsv.io.quotes.chain.cash import cash_at_expiry
+from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import Carry, with_carry
 from jaxsv.io.quotes.request import Request
 from jaxsv.market import Curve
 
+# In so many years, a yield or a cost of borrowing has not yet moved the forward.
+_SOON = 0.045
+# A larger gap is no late spot, but something that the yield should explain.
+_STALEST_SPOT = 0.003
 
-def spots(chain: Chain, carry: Carry) -> np.ndarray:
+
+def spots(chain: Chain, carry: Carry, request: Request) -> np.ndarray:
     """What each quote is exercised into: its own future if it has one, or else the spot."""
-    return np.where(chain["future"] > 0, chain["future"], carry.spot)
+    return np.where(chain["future"] > 0, chain["future"], live_spot(carry, request))
+
+
+def live_spot(carry: Carry, request: Request) -> float:
+    """The spot as the options were quoted, since a file's may be from after their close.
+
+    A call that is exercised before a near ex-date is worth the spot, so cents matter. Where the
+    dividends are known, the first forwards show it.
+    """
+    if request.spot is not None or not request.cash.times.size:
+        return carry.spot
+    cum_dividend = carry.parity_forward + cash_at_expiry(request.cash, carry.maturity, carry.rate)
+    spot = median((cum_dividend * np.exp(-carry.rate * carry.maturity))[carry.maturity < _SOON])
+    return spot if abs(spot / carry.spot - 1) < _STALEST_SPOT else carry.spot
 
 
 def american_prices(
     chain: Chain, vol: np.ndarray, carry: Carry, request: Request
 ) -> tuple[np.ndarray, np.ndarray]:
     """The prices, and the premiums in them, of Americans whose Europeans have these Black vols."""
-    premium, spot = np.full(chain.size, np.nan), spots(chain, carry)
+    premium, spot = np.full(chain.size, np.nan), spots(chain, carry, request)
     curve = request.rate if request.rate is not None else Curve(carry.maturity, carry.rate)
     for maturity, forward, zero in zip(carry.maturity, carry.forward, carry.rate, strict=True):
         # Implied rates are too noisy to give the forward rates between them.

@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from jaxsv.io.quotes.chain.american.prices import american_prices, spots
-from jaxsv.io.quotes.chain.black import vols_of
+from jaxsv.io.quotes.chain.american.prices import american_prices, live_spot, spots
+from jaxsv.io.quotes.chain.black import prices_of, vols_of
 from jaxsv.io.quotes.chain.chain import Chain
 from jaxsv.io.quotes.chain.curves import Carry
-from jaxsv.io.quotes.request import Request
+from jaxsv.io.quotes.request import Request, option
 
 # Secant steps settle in three or four. A step this short leaves far less than itself to go.
 _MOST_STEPS, _SETTLED = 10, 2e-4
 # Where the price moves less than this share of a European's with the vol, the option is about to
 # be exercised, and a tick is a large error in its vol.
 _LEAST_SLOPE = 0.2
+# So is the lattice's own error, where the price exceeds the exercise value by this share of the
+# premium or less.
+_LEAST_TIME_VALUE = 0.1
 
 
 def to_european(chain: Chain, carry: Carry, request: Request) -> None:
@@ -38,14 +41,22 @@ def to_european(chain: Chain, carry: Carry, request: Request) -> None:
         chain[side] = np.maximum(vol + (chain[side] - target) / np.maximum(slope, _LEAST_SLOPE), 0)
     chain["vol"], chain["lowered"] = vol, target - vol
     unsolved = np.isin(np.arange(chain.size), active) | np.isnan(vol) | (slope < _LEAST_SLOPE)
-    exercise_value = chain["sign"] * (spots(chain, carry) - chain["strike"])
-    chain.drop(unsolved | (chain["quote"] <= exercise_value), "at its exercise value")
+    time_value = chain["quote"] - chain["sign"] * (spots(chain, carry, request) - chain["strike"])
+    premium = chain["quote"] - prices_of(chain, vol)
+    chain.drop(unsolved | (time_value < _LEAST_TIME_VALUE * premium), "at its exercise value")
 
 
-def describe_conversion(chain: Chain, request: Request) -> None:
+def describe_conversion(chain: Chain, carry: Carry, request: Request) -> None:
     dividends = "the cash dividends given and a yield" if request.cash.times.size else "a yield"
     request.note(
         "Quotes are treated as American, and turned into European vols. Each price loses its "
         f"Black-Scholes premium of early exercise, under {dividends} that matches the forward. "
         f"That lowers the vols by up to {100 * max(chain['lowered'].max(), 0):.2f} points."
     )
+    if not chain.has("future") and abs((spot := live_spot(carry, request)) / carry.spot - 1) > 1e-5:
+        request.note(f"Exercise is at a spot of {spot:.6g}, which the first forwards show.")
+    if not request.cash.times.size and not chain.has("future"):
+        request.note(
+            "A yield misses the premium of a call before an ex-date; "
+            f"{option('dividends', 'FILE')} gives the cash dividends, if there are any."
+        )
