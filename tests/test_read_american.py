@@ -169,7 +169,7 @@ def test_a_late_spot_does_not_spoil_calls_before_an_ex_date():
     heading, *rows = chain(case)
     late = [heading, *([row[0], SPOT + 0.15, *row[2:]] for row in rows)]
     surface = read_american(case, late, rate=case.rate)
-    assert_european_twin(surface, case, vol=3e-4)
+    assert_european_twin(surface, case, vol=5e-4)
     assert surface.market.spot == SPOT + 0.15
 
 

@@ -24,6 +24,8 @@ def to_european(chain: Chain, carry: Carry, request: Request) -> None:
     That apparent vol is nearly linear in the true one, and so is a better target than the price.
     """
     target = chain["vol"]
+    # A bid with no time value is the American's zero bid: the mid then says little.
+    has_no_bid = chain["bid"] == 0
     vol, slope = target.copy(), np.ones(chain.size)
     tried, seen = np.full((2, chain.size), np.nan)
     active = np.arange(chain.size)
@@ -41,9 +43,10 @@ def to_european(chain: Chain, carry: Carry, request: Request) -> None:
         chain[side] = np.maximum(vol + (chain[side] - target) / np.maximum(slope, _LEAST_SLOPE), 0)
     chain["vol"], chain["lowered"] = vol, target - vol
     unsolved = np.isin(np.arange(chain.size), active) | np.isnan(vol) | (slope < _LEAST_SLOPE)
-    time_value = chain["quote"] - chain["sign"] * (spots(chain, carry, request) - chain["strike"])
+    exercise_value = chain["sign"] * (spots(chain, carry, request) - chain["strike"])
     premium = chain["quote"] - prices_of(chain, vol)
-    chain.drop(unsolved | (time_value < _LEAST_TIME_VALUE * premium), "at its exercise value")
+    is_near = chain["quote"] - exercise_value < _LEAST_TIME_VALUE * premium
+    chain.drop(unsolved | is_near | has_no_bid | (chain["low"] <= exercise_value), "at its exercise value")
 
 
 def describe_conversion(chain: Chain, carry: Carry, request: Request) -> None:
