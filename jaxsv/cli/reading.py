@@ -39,6 +39,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         metavar=("LO", "HI"),
         help="bounds on strike over forward (default: leave out the far wings)",
     )
+    add("--keep-untraded", action="store_true", help="keep settlements that have no volume")
     add("--underlying", metavar="NAME", help="one underlying of several")
     add("--sheet", metavar="NAME", help="one sheet of a workbook")
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxsv.io.quotes.chain.cleaning import clean
+from jaxsv.io.quotes.chain.futures import mark_futures
 from jaxsv.io.quotes.chain.quoting import infer_quote_types
 from jaxsv.io.quotes.chain.values import read_chain
 from jaxsv.io.quotes.layout.search import find_quotes
@@ -36,6 +37,7 @@ def read_surface(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    keep_untraded: bool = False,
 ) -> Surface:
     """Read option quotes, as an exchange, a broker or a spreadsheet saved them, into a surface.
 
@@ -64,6 +66,7 @@ def read_surface(
         dayfirst: Whether 01/02/2024 is in February.
         decimal: The decimal mark, "." or ",", for numbers such as 4,500 that could have either.
         encoding: The encoding of a text file.
+        keep_untraded: Whether to keep the settlements and last prices of options with no volume.
 
     >>> import io
     >>> grid = io.StringIO("Tenor;90%;100%;110%\\n3M;24,1;20,0;17,9\\n1Y;23,0;20,5;19,0")
@@ -88,10 +91,12 @@ def read_surface(
         dayfirst=dayfirst,
         decimal=decimal,
         encoding=encoding,
+        keep_untraded=keep_untraded,
     )
     document = find_quotes(read_sheets(source, request), request)
     chain = read_chain(document, file_name(source), request)
     infer_quote_types(chain, document.table, request)
+    mark_futures(chain, document.table, request)
     with jax.enable_x64(True):
         surface = clean(chain, document.table, request)
     for note in surface.notes:

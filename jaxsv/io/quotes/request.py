@@ -32,7 +32,7 @@ class QuoteWarning(UserWarning):
 def option(name: str, example: str) -> str:
     """How to give an option, for messages that both Python and the command line show."""
     keyword = {"column": "columns", "unit": "units"}.get(name, name.replace("-", "_"))
-    return f"--{name} {example} (in Python, {keyword}=)"
+    return f"--{name} {example}".rstrip() + f" (in Python, {keyword}=)"
 
 
 @dataclasses.dataclass
@@ -55,6 +55,7 @@ class Request:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    keep_untraded: bool = False
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ from jaxsv.io.quotes.chain.arbitrage import violations
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import infer_market
 from jaxsv.io.quotes.chain.quoting import convert_price_unit, pairs
+from jaxsv.io.quotes.chain.untraded import drop_untraded
 from jaxsv.io.quotes.layout.table import Table
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.surface import Surface
@@ -51,6 +52,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
 
     chain["paired"] = np.isin(np.arange(chain.size), pairs(chain, np.ones(chain.size)))
     _drop_unquoted(chain, source)
+    drop_untraded(chain, table, source, request)
     _drop_duplicates(chain, request)
     market = infer_market(chain, request)
     _keep_maturities(chain, request)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxsv.io.quotes.chain.chain import Chain, median
-from jaxsv.io.quotes.chain.values import percent_scale
+from jaxsv.io.quotes.chain.shapes import STRAY_SLOPES, look_like_vols, pairs, slopes_of
+from jaxsv.io.quotes.chain.values import percent_scale, words_in
 from jaxsv.io.quotes.layout.table import FIRST_CELLS, Column, Table
 from jaxsv.io.quotes.request import Request, option
+from jaxsv.io.quotes.text.cells import each, listed, text
 from jaxsv.io.quotes.text.headings import PRICES, meaning
 
 _AS_VOL = {"bid": "bid_vol", "ask": "ask_vol", "mid": "vol", "last": "vol", "grid": "vol"}
@@ -13,19 +15,8 @@ _AS_VOL = {"bid": "bid_vol", "ask": "ask_vol", "mid": "vol", "last": "vol", "gri
 # The thresholds below are judgements. Each leaves a band in which the reader asks or leaves the
 # file alone, since a wrong guess costs more than a question.
 
-# The share of slopes that must agree to overrule the file, and the share that stale quotes may
-# turn the wrong way in prices that are monotone in the strike.
-_CLEAR_MAJORITY, _STRAY_SLOPES = 0.8, 0.1
-# Ratios of the 90th percentile to the 10th. Prices fall by orders of magnitude into the wings,
-# and a smile seldom triples. The more else speaks for vols, the wider the range allowed them.
-_RANGE_OF_PRICES, _RANGE_IF_FLAT, _RANGE_OF_SMILE, _RANGE_IF_MONOTONE = 8, 5, 3, 2
-# Powers of maturity, between the 0 of vols and the 1/2 of prices at the money: one that proves
-# prices, one that rules vols out, and one that is taken for none.
-_GROWTH_OF_PRICES, _GROWTH_BEYOND_VOLS, _NO_GROWTH = 0.3, 0.2, 0.1
-# The log ratio within which a call and a put have the same vol, given spreads and a rough forward.
-_SAME_VOL = 0.05
-# A price's slope in the strike is about a half at the money. One that stays below this is a vol's.
-_FLAT_SLOPE = 0.05
+# The share of slopes that must agree to overrule the file.
+_CLEAR_MAJORITY = 0.8
 # With more repeated strikes than this share, the column holds both calls and puts.
 _MOST_REPEATS = 0.2
 # Minus the slope of call less put is the discount factor, with room for long expiries and noise.
@@ -45,6 +36,11 @@ def infer_quote_types(chain: Chain, table: Table, request: Request) -> None:
     if not roles:
         return
     values = np.where(chain[roles[0]] > 0, chain[roles[0]], np.nan)
+    if "kind" in table and not chain.has("sign") and request.quotes != "vols":
+        _tell_words_by_slope(chain, values, table, request)
+        chain["quoted"] = values
+        chain.sort()
+        values = chain.columns.pop("quoted")
     if _are_vols(chain, values, roles[0], table, request):
         written = Column(table[roles[0]].heading, [table[roles[0]].cells[i] for i in chain["row"]])
         scale = percent_scale(values, written, "vol", request)
@@ -56,22 +52,14 @@ def infer_quote_types(chain: Chain, table: Table, request: Request) -> None:
         chain["mid"], table["mid"] = chain.columns.pop("grid"), table["grid"]
     if request.quotes in ("calls", "puts") and not chain.has("sign"):
         chain["sign"] = np.full(chain.size, 1.0 if request.quotes == "calls" else -1.0)
-    elif not chain.has("sign") and not chain.has("vol"):
-        _infer_kinds(chain, values, request)
-    elif chain.has("sign") and np.mean(_slopes(chain, values, signed=True) > 0) > _CLEAR_MAJORITY:
+    elif not chain.has("sign"):
+        _check_unknown_kinds(chain, values, table, request)
+        if not chain.has("vol"):
+            _infer_kinds(chain, values, request)
+    elif chain.has("sign") and np.mean(slopes_of(chain, values, signed=True) > 0) > _CLEAR_MAJORITY:
         chain["sign"] = -chain["sign"]
         request.note("The side first taken for calls rises with the strike, so it is the puts.")
     chain.sort()
-
-
-def _slopes(chain: Chain, values: np.ndarray, *, signed: bool = False) -> np.ndarray:
-    """The slope in strike between neighbours of one maturity and kind; never empty."""
-    known = np.isfinite(values)
-    strike, sign, maturity = (chain[role][known] for role in ("strike", "sign", "maturity"))
-    joined = (np.diff(maturity) == 0) & (np.diff(sign) == 0) & (np.diff(strike) > 0)
-    slopes = np.diff(values[known])[joined] / np.diff(strike)[joined]
-    slopes = slopes * sign[1:][joined] if signed else slopes
-    return slopes[slopes != 0] if slopes.any() else np.zeros(1)
 
 
 def _are_vols(chain: Chain, values: np.ndarray, role: str, table: Table, request: Request) -> bool:
@@ -82,7 +70,7 @@ def _are_vols(chain: Chain, values: np.ndarray, role: str, table: Table, request
         return False
     if any("%" in str(cell) for cell in cells[:FIRST_CELLS]):
         return True
-    verdict = _look_like_vols(chain, values)
+    verdict = look_like_vols(chain, values)
     if verdict is None and role != "grid" and not chain.has("vol"):
         raise ValueError(
             f"the numbers under {heading!r} could be prices or vols: "
@@ -95,59 +83,57 @@ def _are_vols(chain: Chain, values: np.ndarray, role: str, table: Table, request
     return verdict
 
 
-def _look_like_vols(chain: Chain, values: np.ndarray) -> bool | None:
-    """Prices span a wide range, grow with maturity and slope one way in strike; vols need not."""
-    low, high = np.nanpercentile(values, [10, 90])
-    growth = _growth_with_maturity(chain, values)
-    if high > _RANGE_OF_PRICES * low or growth > _GROWTH_OF_PRICES:
-        return False
-    call, put = pairs(chain, values)
-    if len(call) > 2:  # a call and a put have one vol, but one price only at the forward
-        mismatch = median(np.abs(np.log(values[call] / values[put])))
-        return mismatch < _SAME_VOL and not growth > _GROWTH_BEYOND_VOLS
-    slopes = _slopes(chain, values)
-    if not slopes.any():
-        return None
-    if np.percentile(np.abs(slopes), 90) < _FLAT_SLOPE and high < _RANGE_IF_FLAT * low:
-        return True
-    if _STRAY_SLOPES < np.mean(slopes < 0) < 1 - _STRAY_SLOPES and high < _RANGE_OF_SMILE * low:
-        return True
-    if high > _RANGE_OF_SMILE * low:
-        return False
-    return True if abs(growth) < _NO_GROWTH and high < _RANGE_IF_MONOTONE * low else None
+def _has_repeats(chain: Chain) -> bool:
+    repeated = (np.diff(chain["strike"]) == 0) & (np.diff(chain["maturity"]) == 0)
+    return bool(repeated.sum() > _MOST_REPEATS * len(repeated))
 
 
-def _growth_with_maturity(chain: Chain, values: np.ndarray) -> float:
-    """The typical power of maturity at a fixed strike: about a half for prices, zero for vols."""
-    order = np.lexsort((chain["maturity"], chain["strike"], chain["sign"]))
-    later = np.diff(np.log(chain["maturity"][order]))
-    joined = (np.diff(chain["strike"][order]) == 0) & (later > 0)
-    return median(np.diff(np.log(values[order]))[joined] / later[joined])
+def _slope_both_ways(chain: Chain, values: np.ndarray) -> bool:
+    return bool(STRAY_SLOPES < np.mean(slopes_of(chain, values) < 0) < 1 - STRAY_SLOPES)
+
+
+def _tell_words_by_slope(chain: Chain, values: np.ndarray, table: Table, request: Request) -> None:
+    """Of two unknown words in the column that the caller named, the calls' prices fall."""
+    unknown = words_in(table, chain["row"])
+    written = np.array(each(text, table["kind"].cells))[chain["row"]]
+    if len(unknown) != 2 or "" in written:
+        return
+    trends = [np.sign(slopes_of(chain, np.where(written == w, values, np.nan))) for w in unknown]
+    call, put = np.argsort([trend.mean() for trend in trends])
+    if min(np.mean(trends[call] < 0), np.mean(trends[put] > 0)) > _CLEAR_MAJORITY:
+        chain["sign"] = np.where(written == unknown[call], 1.0, -1.0)
+        request.note(f"By their prices, {unknown[call]!r} are calls and {unknown[put]!r} puts.")
+
+
+def _check_unknown_kinds(chain: Chain, values: np.ndarray, table: Table, request: Request) -> None:
+    """Show the words that were not understood, where they seem to part calls from puts."""
+    unknown = words_in(table, chain["row"])
+    if len(unknown) < 2 or not (_has_repeats(chain) or _slope_both_ways(chain, values)):
+        return
+    heading = table.get("kind", table.get("unknown_kind", Column("", []))).heading
+    cause = f"the words {listed(unknown)} under {heading!r} are not known as calls and puts"
+    if chain.has("vol") and (chain.has("level") or chain.has("forward")):
+        request.warn(f"The prices are not used, since {cause}.")
+    elif len(unknown) == 2 and "kind" not in request.columns:
+        raise ValueError(
+            f"{cause}: write C and P, or have their prices tell them apart with "
+            + option("column", "kind=HEADING")
+        )
+    else:
+        raise ValueError(f"{cause}: write C and P")
 
 
 def _infer_kinds(chain: Chain, values: np.ndarray, request: Request) -> None:
-    falling = np.mean(_slopes(chain, values) < 0)
-    repeated = (np.diff(chain["strike"]) == 0) & (np.diff(chain["maturity"]) == 0)
-    both_ways = _STRAY_SLOPES < falling < 1 - _STRAY_SLOPES
-    if chain.size < 3 or both_ways or repeated.mean() > _MOST_REPEATS:
+    falling, has_repeats = np.mean(slopes_of(chain, values) < 0), _has_repeats(chain)
+    if chain.size < 3 or has_repeats or _slope_both_ways(chain, values):
+        one_kind = f", or if they are of one kind give {option('quotes', 'calls or puts')}"
         raise ValueError(
             "the file does not say which prices are calls and which are puts: name the column "
-            f"with {option('column', 'kind=HEADING')}, or give {option('quotes', 'calls or puts')}"
+            f"with {option('column', 'kind=HEADING')}{'' if has_repeats else one_kind}"
         )
     chain["sign"] = np.full(chain.size, 1.0 if falling > 0.5 else -1.0)
     trend = "fall with the strike, so they are calls" if falling > 0.5 else "rise, so they are puts"
     request.note(f"The prices {trend}.")
-
-
-def pairs(chain: Chain, price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the calls and the puts that share a strike and a maturity and have a price."""
-    priced = np.flatnonzero(price > 0)
-    order = priced[np.lexsort([chain[role][priced] for role in ("sign", "strike", "maturity")])]
-    put, call = order[:-1], order[1:]
-    paired = (chain["sign"][put] < 0) & (chain["sign"][call] > 0)
-    for role in ("strike", "maturity"):
-        paired &= chain[role][put] == chain[role][call]
-    return call[paired], put[paired]
 
 
 def convert_price_unit(chain: Chain, request: Request) -> None:

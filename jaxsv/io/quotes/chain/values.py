@@ -1,23 +1,21 @@
 """From a table's cells to a chain of numbers in the library's units."""
 
-import re
-from collections import Counter
-
 import numpy as np
 
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.maturities import read_maturities
+from jaxsv.io.quotes.chain.underlyings import mark_other_underlyings
 from jaxsv.io.quotes.layout.search import Document
-from jaxsv.io.quotes.layout.table import FIRST_CELLS, Column, height
+from jaxsv.io.quotes.layout.table import FIRST_CELLS, Column, Table, height
 from jaxsv.io.quotes.request import Request, option
-from jaxsv.io.quotes.text.cells import each, number, numbers, sign, text
+from jaxsv.io.quotes.text.cells import each, listed, number, numbers, sign, text
 from jaxsv.io.quotes.text.headings import MARKET, QUOTES, VOLS, meaning
 
 # Above these a typical value is in percent: no market has vols of 300 % or rates of 25 %.
 _LARGEST_DECIMAL = {"vol": 3.0, "rate": 0.25, "dividend": 0.25}
-# Weekly, evening and adjusted series are listed under the root with one of these after it.
-_SERIES = re.compile(r"(?<=\w{3})(?:W|PM|P|Q|\d)$")
 _SHOWN = ("strike", "expiry", "maturity", "date", "forward", "rate")
+_OTHERS = {"other_underlying": "other underlying", "other_day": "other date"}
+_OTHERS |= {"other_time": "other time"}
 
 # From this share of that bound a value could be either: the heading decides, and a note says so.
 _DOUBTFUL_SHARE = 0.4
@@ -25,10 +23,10 @@ _DOUBTFUL_SHARE = 0.4
 _LARGEST_TITLE_RATE = 30
 # No option runs this many years, so the unit or the century is wrong.
 _LONGEST_MATURITY = 100
-# One name on this share of the rows is the underlying, and the rest are strays such as footers.
-_MAIN_UNDERLYING = 0.95
-# With fewer rows to a name, the names are those of contracts and not of underlyings.
-_ROWS_AN_UNDERLYING = 3
+# Unknown words on more than this share of the rows are the other kind of option, and no slips.
+_OTHER_KIND = 0.25
+# No spot moves by this factor while one file is written.
+_SPOT_RANGE = 1.1
 # An unlabelled price is believed to be the spot only within this factor of the strikes' range.
 _SPOT_MARGIN = 1.25
 # A known spot within this factor of their range shows that the numbers are strikes.
@@ -72,22 +70,47 @@ def read_chain(document: Document, name: str, request: Request) -> Chain:
     if "grid" not in table:
         origins = (f"{role} from {table[role].heading!r}" for role in _SHOWN if role in table)
         request.note(f"Columns: {', '.join(origins)}.")
-    _mark_other_underlyings(chain, document, request)
+    mark_other_underlyings(chain, table, request)
     _mark_at_the_money(chain, document)
-    for mark, reason in (("other_underlying", "other underlying"), ("other_day", "other date")):
+    for mark, reason in _OTHERS.items():
         chain.drop(chain[mark] == 1, reason)
     _read_strikes(chain, document, request)
-    unknown_kind = (chain["sign"] == 0) & chain.has("sign")
-    chain.drop(~(chain["strike"] > 0) | np.isnan(chain["maturity"]) | unknown_kind, "unreadable")
-    chain.drop(chain["maturity"] <= 0, "expired", "is the quote date right?")
-    longest = chain["maturity"].max()
-    if longest > _LONGEST_MATURITY:
-        raise ValueError(
-            f"a maturity of {longest:.0f} years cannot be right: "
-            f"check the dates, or give {option('unit', 'maturity=days')}"
-        )
+    _drop_unreadable(chain, table, request)
+    _check_maturities(chain, table)
     chain.sort()
     return chain
+
+
+def _drop_unreadable(chain: Chain, table: Table, request: Request) -> None:
+    readable = (chain["strike"] > 0) & ~np.isnan(chain["maturity"])
+    unknown = readable & (chain["sign"] == 0) & chain.has("sign")
+    if unread := words_in(table, chain["row"][unknown]):
+        is_one_sided = abs(chain["sign"].sum()) == np.abs(chain["sign"]).sum()
+        if is_one_sided and unknown.sum() > _OTHER_KIND * readable.sum() and not request.quotes:
+            chain["sign"] = np.zeros(chain.size)  # as with 1 and 2, the known word was a fluke
+        else:
+            request.note(f"Rows of the kind {listed(unread)}, neither call nor put, are left out.")
+    chain.drop(~readable | (unknown & chain.has("sign")), "unreadable")
+
+
+def words_in(table: Table, rows: np.ndarray) -> list[str]:
+    """The distinct words of some rows in the column that is headed as calls and puts."""
+    column = table.get("kind", table.get("unknown_kind"))
+    cells = {column.cells[row] for row in rows} if column else set()
+    return sorted(set(map(text, cells)) - {""})
+
+
+def _check_maturities(chain: Chain, table: Table) -> None:
+    are_counts = "maturity" in table
+    advice = f"if the quote date is wrong, give it with {option('date', 'DATE')}"
+    chain.drop(chain["maturity"] <= 0, "expired", "" if are_counts else advice)
+    longest = chain["maturity"].max()
+    if longest > _LONGEST_MATURITY:
+        advice = f"give the unit with {option('unit', 'maturity=days')}"
+        raise ValueError(
+            f"a maturity of {longest:.0f} years cannot be right: "
+            + (advice if are_counts else "check the dates")
+        )
 
 
 def _fact(document: Document, role: str) -> float:
@@ -120,34 +143,6 @@ def _signs(column: Column) -> np.ndarray:
     return np.array(each(lambda cell: sign(cell) or flags.get(text(cell).lower(), 0), column.cells))
 
 
-def _mark_other_underlyings(chain: Chain, document: Document, request: Request) -> None:
-    column = document.table.get("underlying", document.table.get("root"))
-    if column is None:
-        if request.underlying is not None:
-            raise ValueError("an underlying was asked for, but the file does not name any")
-        return
-    names = each(lambda cell: text(cell).upper().lstrip("^$._"), column.cells)
-    distinct = set(names) - {""}
-    roots = {name: _SERIES.sub("", name) for name in distinct}
-    family = {name: root if root in distinct else name for name, root in roots.items()}
-    sizes = Counter(family[name] for name in names if name)
-    listed = ", ".join(map(repr, sorted(sizes)[:8]))
-    if request.underlying is not None:
-        wanted = {name.strip().upper() for name in request.underlying.split(",")}
-        kept = {name for name in distinct if {name, family[name]} & wanted}
-        if not kept:
-            raise ValueError(f"no quote is on {request.underlying!r}: the file has {listed}")
-        chain["other_underlying"] = np.array([name not in kept for name in names])
-    elif len(sizes) > 1 and max(sizes.values()) >= _MAIN_UNDERLYING * len(names):
-        main = max(sizes, key=lambda name: sizes[name])
-        chain["other_underlying"] = np.array([family.get(n, main) != main for n in names])
-    elif 1 < len(sizes) <= len(names) / _ROWS_AN_UNDERLYING:
-        raise ValueError(
-            f"the file has several underlyings ({listed}): "
-            f"choose with {option('underlying', 'NAME')}"
-        )
-
-
 def _mark_at_the_money(chain: Chain, document: Document) -> None:
     column = document.table.get("strike") or document.table["moneyness"]
     chain["at_the_money"] = np.array(each(lambda c: text(c).upper()[:3] == "ATM", column.cells))
@@ -161,6 +156,12 @@ def _read_spot(chain: Chain, document: Document, strikes: np.ndarray, request: R
         nearest = chain["maturity"] <= np.nanmin(chain["maturity"][chain["spot"] > 0])
         spot = median(chain["spot"][nearest & (chain["spot"] > 0)])
         origin = f"the column {document.table['spot'].heading!r}"
+        low, high = np.percentile(chain["spot"][nearest & (chain["spot"] > 0)], [10, 90])
+        if high > _SPOT_RANGE * low:
+            request.warn(
+                f"The spot runs from {low:g} to {high:g} within one expiry. If the file mixes "
+                f"underlyings, name their column with {option('column', 'underlying=HEADING')}."
+            )
     elif not spot > 0:
         spot = _fact(document, "level")
         if (

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsv.io.quotes.layout.columns import confirm, meanings, mostly
 from jaxsv.io.quotes.layout.lists import SEARCHED_ROWS
 from jaxsv.io.quotes.layout.sheets import Sheet
-from jaxsv.io.quotes.layout.table import LONG_SAMPLE, SHORT_SAMPLE, Column, Table, column_of
+from jaxsv.io.quotes.layout.table import LONG_SAMPLE, SHORT_SAMPLE, Column, Table, column_of, stack
 from jaxsv.io.quotes.layout.titles import Titles
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import Cell, Row, is_number, number, sign_named, text
@@ -91,6 +91,7 @@ def _unpivot(
 ) -> Table | None:
     """The grid as a list of quotes, with the columns and rows beside it spread over them."""
     body = []
+    unlabelled: list[Cell] = []
     market_rows = {}
     for row in rows:
         if role := _market_role(row):
@@ -100,6 +101,8 @@ def _unpivot(
                 request.note("The sheet holds several grids; only the first was read.")
                 break
             body.append(row)
+        elif _has_lost_its_label(row, across):
+            unlabelled += (row[j] for j in across)
     sample = body[:: 1 + len(body) // SHORT_SAMPLE]
     beside = {
         j: confirm(said, column_of(sample, j), False) if said.role != "strike" else said
@@ -143,6 +146,9 @@ def _unpivot(
             table.setdefault(column.role, Column(text(header[j]), repeated(column_of(body, j))))
         elif j != down and mostly(is_number, column_of(sample, j)) and j > across[0]:
             request.note(f"Column {j + 1}, headed {text(header[j])!r}, was passed over.")
+        is_adjacent = across[0] - 1 <= j <= across[-1] + 1
+        if j != down and is_adjacent and column.role is None and text(header[j]):
+            unlabelled += filter(is_number, column_of(body, j))
     for role, row in market_rows.items():
         cells = [row[j] if j < len(row) else "" for j in across]
         if any(cells):
@@ -153,7 +159,14 @@ def _unpivot(
         f"The file is a grid with {'strikes' if strikes_down else 'maturities'} down the side "
         f"and {'maturities' if strikes_down else 'strikes'} along the top."
     )
-    return table
+    # With no strike or maturity, these are counted as unreadable.
+    return stack([table, {"grid": Column("the grid", unlabelled)}]) if unlabelled else table
+
+
+def _has_lost_its_label(row: Row, across: list[int]) -> bool:
+    """Whether a row that is not read is full of numbers, and not named as something else."""
+    is_full = len(row) > across[-1] and all(is_number(row[j]) for j in across)
+    return is_full and not meaning(row[0]).role
 
 
 def _row_axis(beside: dict[int, Meaning], body: list[Row]) -> int | None:

@@ -5,16 +5,16 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from jaxsv.io.quotes.layout.columns import confirm, meanings, plain, positions
+from jaxsv.io.quotes.layout.columns import confirm, meanings, plain
+from jaxsv.io.quotes.layout.headers import header_at, is_data, is_header, line_of
 from jaxsv.io.quotes.layout.sheets import Sheet
-from jaxsv.io.quotes.layout.table import SHORT_SAMPLE, Column, Table, column_of
+from jaxsv.io.quotes.layout.table import SHORT_SAMPLE, Column, Table, column_of, forward_filled
 from jaxsv.io.quotes.layout.titles import SIDE_ROWS, Titles
 from jaxsv.io.quotes.request import Request
-from jaxsv.io.quotes.text.cells import Cell, Row, each, is_number, sign, sign_named, tenor, text
+from jaxsv.io.quotes.text.cells import Cell, Row, each, is_number, sign_named, tenor, text
 from jaxsv.io.quotes.text.dates import read_date
-from jaxsv.io.quotes.text.headings import PRICES, QUOTES, Meaning, meaning
-from jaxsv.io.quotes.text.labels import is_label, is_time
-from jaxsv.io.quotes.text.symbols import is_symbol
+from jaxsv.io.quotes.text.headings import ACTIVITY, PRICES, QUOTES, Meaning, meaning
+from jaxsv.io.quotes.text.labels import is_time
 
 # Room for any preamble above a header, without searching the whole of a file that has none.
 SEARCHED_ROWS = 100
@@ -22,8 +22,6 @@ _SUFFIX = re.compile(r"(?: ?\d|_[xy])$")
 
 # A longer line that ends in a tenor is a sentence, and not the title of an expiry.
 _LONGEST_TENOR_TITLE = 25
-# The rows under a header in which to look for option symbols, past any units or blank lines.
-_SYMBOL_ROWS = 5
 # So few rows may share a price by chance.
 _FEW_ROWS = 5
 # The `doubt` of a constant "price" as the spot, which ranks it behind a column that is named so.
@@ -34,15 +32,15 @@ def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
     """The tables of a sheet: one for each header row, and each side of it. None if it has none."""
     rows = sheet.rows
     searched = range(min(len(rows), SEARCHED_ROWS))
-    start = next((i for i in searched if _is_header(rows, i, request)), None)
+    start = next((i for i in searched if is_header(rows, i, request)), None)
     if start is None:
         return []
     titles.read(rows[:start], sheet.delimiter)
     section = _Section(sheet.name, rows[:start], titles)
     tables = []
     while start is not None:
-        header, banner = _header(rows, start), rows[start - 1] if start else []
-        first = start if _is_data(rows[start], request) else start + 1
+        header, banner = header_at(rows, start, request), rows[start - 1] if start else []
+        first = start if is_data(rows[start], request) else start + 1
         body, expiries, kinds, start = _body(sheet, first, header, section, request)
         if body:
             named = [
@@ -79,14 +77,14 @@ class _Section:
         stated.read(rows, "")
         if "date" in stated.facts:
             self.titles.facts.setdefault("date", stated.facts["date"])
-        for line in map(_line, rows):
+        for line in map(line_of, rows):
             term = re.sub(r"^\D*", "", line)
             if tenor(term) > 0 and len(line) < _LONGEST_TENOR_TITLE:
                 stated.facts.setdefault("expiry", term)
         return stated.facts
 
     def _read_kind(self, row: Row) -> None:
-        self.kind = {1.0: "call", -1.0: "put"}.get(sign_named(_line(row)), self.kind)
+        self.kind = {1.0: "call", -1.0: "put"}.get(sign_named(line_of(row)), self.kind)
 
     def read(self, row: Row, earlier: list[Cell]) -> None:
         """Take in a title, and settle the expiry of the `earlier` quotes if it was undecided."""
@@ -98,50 +96,6 @@ class _Section:
                 if self.titles.facts.get("day") == self.undecided:
                     del self.titles.facts["day"]
             self.expiry, self.undecided = expiry, ""
-
-
-def _line(row: Row) -> str:
-    return " ".join(filter(None, map(text, row)))
-
-
-def _is_data(row: Row, request: Request) -> bool:
-    """Whether the first row is already quotes, in a file whose columns are mapped by number."""
-    return bool(request.columns) and sum(map(is_number, row)) >= 2
-
-
-def _header(rows: Sequence[Row], index: int) -> list[Cell]:
-    """A row's headings, completed from the row above where a header has two rows."""
-    row, above = list(rows[index]), list(rows[index - 1]) if index else []
-    following = [(len(r), text(r[0])) for r in rows[index + 1 : index + 3] if r]
-    if following in ([(len(row) + 1, str(n + i)) for i in range(2)] for n in range(2)):
-        row.insert(0, "")  # R and pandas leave the column of row numbers unheaded
-    above += [""] * (len(row) - len(above))
-    if re.search(r"\d", _line(above)) or not any(map(str.isalpha, _line(row))):
-        return row
-    if any(map(sign, above)):  # "Strike" merged over both rows, beside "Calls" over "Bid", "Ask"
-        return [cell if text(cell) else upper for cell, upper in zip(row, above, strict=False)]
-    if any(map(sign, row)) and sum(meaning(cell).role in QUOTES for cell in above) >= 2:
-        merged = _forward_filled(above)
-        return [f"{upper} {cell}".strip() for cell, upper in zip(row, merged, strict=False)]
-    return row
-
-
-def _is_header(rows: Sequence[Row], index: int, request: Request) -> bool:
-    header = _header(rows, index)
-    if not all(positions(header, wanted) for wanted in request.columns.values()):
-        return False
-    if sum(map(is_number, header)) >= 2 and not request.columns:
-        return False
-    headed = zip(header, meanings(header, request), strict=True)
-    is_grid = sum(map(is_label, header)) >= 2 and not request.columns
-    roles = {said.role for cell, said in headed if not (is_grid and is_label(cell))}
-    if roles.isdisjoint(QUOTES):
-        return False
-    if not roles.isdisjoint(("strike", "moneyness")):
-        return True
-    below = [row for row in rows[index + 1 : index + 1 + _SYMBOL_ROWS] if any(map(is_symbol, row))]
-    named = sum(bool(text(cell)) and not any(map(str.isdigit, text(cell))) for cell in header)
-    return bool(below) and named >= 0.5 * sum(bool(text(cell)) for cell in below[0])
 
 
 def _body(
@@ -168,7 +122,7 @@ def _body(
             if not any(row):
                 continue
             if sum(map(is_number, row)) < 2:
-                if list(row) != header and _is_header(rows, index, request):
+                if list(row) != header and is_header(rows, index, request):
                     return body, expiries, kinds, index
                 section.read(row, expiries)
                 continue
@@ -207,7 +161,7 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
         for index, m in ranked:
             if m.role in QUOTES and mapped and m.role not in mapped and not _completes(m, mapped):
                 continue
-            is_shared = not m.sign and m.role not in PRICES
+            is_shared = not m.sign and m.role not in (*PRICES, *ACTIVITY)
             if m.role and (m.sign == side or is_shared) and m.role not in table:
                 table[m.role] = Column(text(header[index]), column_of(body, index))
         if side:
@@ -217,7 +171,7 @@ def _sides(header: Row, banner: Row, body: list[Row], request: Request) -> list[
         for role in {"expiry", "maturity"} & set(table):
             heading, cells = table[role]
             if cells.count("") >= len(cells) / 2:
-                table[role] = Column(heading, _forward_filled(cells))
+                table[role] = Column(heading, forward_filled(cells))
         if not table.keys().isdisjoint(("strike", "moneyness", "symbol")):
             tables.append(table)
     return tables
@@ -235,7 +189,8 @@ def _pair_up(header: Row, banner: Row, said: list[Meaning], request: Request) ->
     middle = next((j for j, m in enumerate(said) if m.role == "strike"), 0)
     for j in range(middle + 1, len(header)):  # "bid_x" and "bid_y", or "Bid" and "Bid2"
         for i in range(middle):
-            if said[j].role in QUOTES and len({_SUFFIX.sub("", names[k]) for k in (i, j)}) == 1:
+            is_sided = said[j].role in (*QUOTES, *ACTIVITY)
+            if is_sided and len({_SUFFIX.sub("", names[k]) for k in (i, j)}) == 1:
                 names[j] = names[i]
     counts = Counter(names)
     twice = [j for j, m in enumerate(said) if m.role and not m.sign and counts[names[j]] == 2]
@@ -260,12 +215,3 @@ def _date_as_expiry(table: Table) -> None:
         days = set(each(read_date, table["date"].cells)) - {None}
         if len(days) > 1:
             table["expiry"] = table.pop("date")
-
-
-def _forward_filled(cells: Row) -> list[Cell]:
-    """Each blank filled with the value before it, as merged cells mean."""
-    filled = list(cells)
-    for index in range(1, len(filled)):
-        if filled[index] == "":
-            filled[index] = filled[index - 1]
-    return filled

@@ -37,3 +37,12 @@ def stack(tables: Sequence[Table]) -> Table:
         for role, column in stacked.items():
             column.cells.extend(table[role].cells if role in table else [""] * height(table))
     return stacked
+
+
+def forward_filled(cells: Sequence[Cell]) -> list[Cell]:
+    """Each blank filled with the value before it, as merged cells mean."""
+    filled = list(cells)
+    for index in range(1, len(filled)):
+        if filled[index] == "":
+            filled[index] = filled[index - 1]
+    return filled

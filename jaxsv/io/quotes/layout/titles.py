@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from jaxsv.io.quotes.text.cells import Cell, Row, is_number, text
-from jaxsv.io.quotes.text.dates import find_date
+from jaxsv.io.quotes.text.dates import days_left, find_date
 from jaxsv.io.quotes.text.headings import meaning, words
 
 _VALUE = re.compile(
     r"(?<![\w.,/+-])[$€£]?-?(?:\d{1,3}(?:[,.' ’]\d{3})+(?!\d)|\d+)"
     r"(?:[.,]\d+)?(?: ?%)?(?![\w/:-]|\.\d)"
+)
+_LABEL = re.compile(
+    r"(?i)(?=\b(?:expir|maturit|verfall|[ée]ch[ée]ance|as o[fn])|到期|最[后後]交易)"
 )
 _AS_OF = re.compile(r"(?i)\b(?:as o[fn]|quote date|trade date|valuation|stand|date:)")
 
@@ -58,10 +61,10 @@ class Titles:
 
     def _read_dates(self, cells: list[Cell]) -> None:
         line = " ".join(map(text, cells))
-        for part in re.split(r"(?i)(?=\b(?:expir|maturit|verfall|[ée]ch[ée]ance|as o[fn]))", line):
+        for part in _LABEL.split(line):
             if find_date(part):
                 label = re.split(r"\d", part, maxsplit=1)[0]
-                if meaning(label).role == "maturity":
+                if meaning(label).role == "maturity" or days_left(part) >= 0:
                     self.facts.setdefault("expiry", part)
                 else:
                     labelled = _AS_OF.search(part) or meaning(label).role == "date"

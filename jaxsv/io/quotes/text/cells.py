@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxsv.io.quotes.request import option
+from jaxsv.io.quotes.text.chinese import in_english, with_tenor_letters
 from jaxsv.times import DAYS_A_YEAR
 
 # Text, or a number that a workbook or a DataFrame has already typed.
@@ -40,6 +41,8 @@ _SIGNS |= dict.fromkeys(["p", "put", "puts", "pe", "pa", "verkauf", "vente", "ve
 _DECIMAL_SAMPLE = 500
 # No price is this large, and Interactive Brokers writes the largest float for a missing value.
 _LARGEST_NUMBER = 1e15
+# The cells, and the characters of each, that an error of one line has room for.
+_SHOWN_CELLS, _SHOWN_LETTERS = 8, 48
 
 
 def text(cell: Cell) -> str:
@@ -56,6 +59,12 @@ def folded(cell: Cell) -> str:
     """A cell's text without its accents."""
     letters = unicodedata.normalize("NFKD", text(cell))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def listed(cells: Sequence[Cell], most: int = _SHOWN_CELLS) -> str:
+    """The first few cells, for a message."""
+    shown = ", ".join(repr(text(cell)[:_SHOWN_LETTERS]) for cell in cells[:most])
+    return shown + (f" and {len(cells) - most} more" if len(cells) > most else "")
 
 
 def each(parse: Callable[[Cell], Any], cells: Sequence[Cell]) -> list[Any]:
@@ -140,7 +149,7 @@ def numbers(cells: Sequence[Cell], decimal: str | None, heading: str) -> np.ndar
 
 def tenor(cell: Cell) -> float:
     """The years in a tenor such as 3M, 1Y6M or 30 days, or NaN."""
-    written = text(cell).lower().replace(",", ".")
+    written = with_tenor_letters(text(cell)).lower().replace(",", ".")
     if written in ("on", "o/n"):
         return YEARS_IN["days"]
     part = r"(\d{1,5}(?:\.\d+)?)[ -]?([a-z]+) ?"
@@ -152,14 +161,13 @@ def tenor(cell: Cell) -> float:
 
 def sign(cell: Cell) -> float:
     """1 for a word that means a call, −1 for a put, and otherwise 0."""
-    words = re.findall(r"[^\W_]+", text(cell).lower())
-    meant = [word for word in words if word not in ("option", "options", "european", "d", "de")]
-    return _SIGNS.get(meant[0], 0.0) if len(meant) == 1 else 0.0
+    words = re.findall(r"[^\W_]+", in_english(text(cell)).lower())
+    meant = set(words) - {"option", "options", "european", "d", "de"}
+    return _SIGNS.get(meant.pop(), 0.0) if len(meant) == 1 else 0.0
 
 
 def sign_named(line: str) -> float:
     """The sign of the one kind of option that a title speaks of, or 0."""
-    calls, puts = (
-        re.search(f"(?<![a-z]){kind}s?(?![a-z])", line.lower()) for kind in ("call", "put")
-    )
+    line = in_english(line).lower()
+    calls, puts = (re.search(f"(?<![a-z]){kind}s?(?![a-z])", line) for kind in ("call", "put"))
     return float(bool(calls)) - float(bool(puts))

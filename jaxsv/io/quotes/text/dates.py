@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import Cell, each, folded
+from jaxsv.io.quotes.text.chinese import simplified
 
 _MONTH_NAMES = (
     "jan january januar janv janvier ene enero gen",
@@ -35,7 +36,7 @@ _GAP = r"[-/.,' ]"
 _FULL = [
     re.compile(pattern)
     for pattern in (
-        _LONG_YEAR + r"[-/._年] ?(?P<m>\d\d?)[-/._月] ?(?P<d>\d\d?)(?!\d)",
+        _LONG_YEAR + r"(?:[-/._]| ?年) ?(?P<m>\d\d?)(?:[-/._]| ?月) ?(?P<d>\d\d?)(?!\d)",
         _LONG_YEAR + rf"{_GAP}?{_MONTH}{_GAP}?{_DAY}(?!\d)",
         rf"(?<![\d:]){_DAY}{_GAP}{{0,2}}{_MONTH}{_GAP}{{0,3}}{_YEAR}",
         rf"{_MONTH}{_GAP}{{0,2}}{_DAY}{_GAP}{{1,3}}(?:[\d:]{{8}} (?:[a-z]+ )?)?{_YEAR}",
@@ -49,9 +50,15 @@ _MONTH_ONLY = [
         rf"{_MONTH}{_GAP}{{0,2}}{_YEAR}",
         _LONG_YEAR + r"[-/]?(?P<m>[01]\d)",
         r"(?P<m>[01]?\d)[-/]" + _LONG_YEAR,
+        _YEAR + r" ?年 ?(?P<m>\d\d?) ?月份?",
     )
 ]
 _TIME_OF_DAY = re.compile(r"(?<=\d)[ T]\d\d?:[-+:.\dZ]+(?: [A-Z]+)*$")
+_DAYS_LEFT = re.compile(
+    r"(?i)\d\W{0,2}\((\d{1,4}) ?(?:d|days?|dte)\)|剩余(?:天数)?:? ?(\d{1,4}) ?(?:个?自然日|天)"
+)
+_BARE_DAYS_LEFT = re.compile(r"\d +\((\d{1,4})\)")
+SECONDS_A_DAY = 86400
 _EXCEL_ZERO = datetime.date(1899, 12, 30).toordinal()
 _UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
 
@@ -70,6 +77,13 @@ class Reading(NamedTuple):
     day_first: float
     month_first: float
     month_only: bool = False
+
+
+class Serial(NamedTuple):
+    """A date written as a number: its day, with the time as a fraction, and who counts so."""
+
+    days: float
+    is_unix: bool
 
 
 def ordinal(year: str | int, month: str | int, day: str | int) -> float:
@@ -121,17 +135,38 @@ def find_date(line: str) -> Reading | None:
     return min(found)[1] if found else None
 
 
+def days_left(cell: Cell, *, bare: bool = False) -> float:
+    """The calendar days that follow an expiry, as in "21-Jun-24 (100d)", or NaN."""
+    line = simplified(folded(cell)[:_LONGEST_LINE])
+    match = (_BARE_DAYS_LEFT if bare else _DAYS_LEFT).search(line)
+    return float(next(filter(None, match.groups()))) if match else math.nan
+
+
+def serial_time(written: str) -> Serial | None:
+    """A bare number as Excel's count of days, or as Unix time in seconds or finer."""
+    if not re.fullmatch(r"\d{5,}(\.\d+)?", written):
+        return None
+    count = float(written)
+    unix = (Serial(count / (SECONDS_A_DAY * 1000**n) + _UNIX_ZERO, True) for n in range(4))
+    for serial in (Serial(count + _EXCEL_ZERO, False), *unix):
+        if ordinal(_FIRST_YEAR, 1, 1) < serial.days // 1 < ordinal(_LAST_YEAR, 1, 1):
+            return serial
+    return None
+
+
+def are_months(cells: Sequence[Cell]) -> bool:
+    """Whether a column has months, and no day in any cell."""
+    readings = [reading for cell in set(cells) if (reading := read_date(cell))]
+    return bool(readings) and all(reading.month_only for reading in readings)
+
+
 def read_date(cell: Cell, *, serial: bool = True) -> Reading | None:
     """The date in a cell. `serial` lets a bare number count days as Excel does, or Unix time."""
     written = folded(cell).lower()
     if reading := find_date(written):
         return reading
-    if serial and re.fullmatch(r"\d{5,}(\.\d+)?", written):
-        count = float(written)
-        days = [count // per_day + _UNIX_ZERO for per_day in 86400 * 1000.0 ** np.arange(4)]
-        for day in [count // 1 + _EXCEL_ZERO, *days]:
-            if ordinal(_FIRST_YEAR, 1, 1) < day < ordinal(_LAST_YEAR, 1, 1):
-                return Reading(day, day)
+    if serial and (counted := serial_time(written)):
+        return Reading(counted.days // 1, counted.days // 1)
     for pattern in _MONTH_ONLY:
         if match := pattern.fullmatch(written):
             day = third_friday(match["y"], match["m"])
@@ -177,6 +212,19 @@ class DateParser:
 
     def days(self, cells: Sequence[Cell]) -> np.ndarray:
         return np.array(each(self.day, cells), dtype=float)
+
+    def days_if_plain(self, cells: Sequence[Cell]) -> np.ndarray:
+        """As `days`, for evidence alone: NaN for a month or a doubt, with no note or error."""
+        return np.array(each(self._day_if_plain, cells), dtype=float)
+
+    def _day_if_plain(self, cell: Cell) -> float:
+        reading = self.readings[cell] if cell in self.readings else read_date(cell)
+        if reading is None or reading.month_only:
+            return math.nan
+        if self.dayfirst is not None:
+            return reading.day_first if self.dayfirst else reading.month_first
+        possible = {day for day in reading[:2] if day > 0}
+        return possible.pop() if len(possible) == 1 else math.nan
 
     def given(self, name: str, value: object) -> float:
         """The day that the caller passed as the option `name`."""

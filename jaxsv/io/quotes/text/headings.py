@@ -5,13 +5,15 @@ import re
 from typing import NamedTuple
 
 from jaxsv.io.quotes.text.cells import Cell, folded
+from jaxsv.io.quotes.text.chinese import UNTRANSLATED, in_english
 
 PRICES = ("bid", "ask", "mid", "last")
 VOLS = ("bid_vol", "ask_vol", "vol")
 QUOTES = PRICES + VOLS
 TERMS = ("strike", "moneyness", "expiry", "maturity", "kind", "symbol", "underlying")
 MARKET = ("date", "spot", "forward", "rate", "dividend", "discount")
-ROLES = TERMS + QUOTES + MARKET
+ACTIVITY = ("volume", "open_interest")
+ROLES = TERMS + QUOTES + MARKET + ACTIVITY
 
 _WORDS = {
     "call": "call calls c ce",
@@ -32,7 +34,7 @@ _WORDS = {
     "bid": "bid bids geld geldkurs achat demande compra denaro",
     "ask": "ask asks offer brief briefkurs vente offre venta lettera",
     "mid": "mid midpoint middle mark mitte mittelkurs milieu",
-    "settle": "settle settlement sttlm abrechnungspreis compensation",
+    "settle": "settle settlement settlem sttlm abrechnungspreis compensation",
     "last": "last ltp close closing cls latest letzter schluss schlusskurs dernier cloture ultimo",
     "price": "price prices px pr pric prc premium preis kurs pramie praemie optionspreis prix "
     "prime cours precio prezzo",
@@ -44,7 +46,8 @@ _WORDS = {
     "vol": "vol",
     "implied": "implied impl imp implizite implicite implicita",
     "spot": "spot s s0 kassakurs comptant",
-    "underlying": "underlying under undl und undrlyg ul stock stk index basiswert jacent",
+    "underlying": "underlying underlier under undl und undrlyg ul stock stk index asset basiswert "
+    "jacent",
     "forward": "forward forwards fwd ifwd f future futures fut terminkurs terme",
     "rate": "rate rates r rf rfr ir interest riskfree zins zinssatz zinsen taux",
     "dividend": "dividend dividends div divs q dividende dividendenrendite dvd",
@@ -54,17 +57,31 @@ _WORDS = {
     "trade": "trade trad traded sale",
     "kind": "type typ tp kind right cp pc flag art is",
     "ticker": "ticker tckr root symbol symb sym secid",
+    "product": "product produkt",
+    "code": "code name",
+    "volume": "volume volm volu volumen umsatz contracts kontrakte",
+    "oi": "oi",
     "log": "log ln",
     "percent": "pct percent prozent",
     # Words that add nothing, known so that they do not count against a heading.
     "": "option options opt optn best to of in the de d du per at eod usd eur calendar cal "
-    "sous risk free zero yield factor bs black market mkt valuation pricing data as daily a",
+    "sous risk free zero yield factor bs black market mkt valuation pricing data as daily a "
+    "this that for on which",
     # Words that make a column something other than the one its other words name.
-    "other": "size sz qty quantity volume volu volumen umsatz anzahl taille quantite amount change "
-    "chg chng net var variation diff delta gamma theta vega rho vanna oi open high low exch "
+    "other": "size sz qty quantity anzahl taille quantite amount change "
+    "chg chng net var variation diff delta gamma theta vega rho vanna open high low exch "
     "exchange prev previous prvs vortag historical hist hv realized realised rank percentile "
     "spread id count style intrinsic extrinsic theo theoretical model error err weight prob "
-    "probability breakeven itm otm atm multiplier residual turnover condition",
+    "probability breakeven itm otm atm multiplier residual turnover condition highest lowest "
+    "indicator suffix listed listing list delist start",
+}
+# Phrases that mean something other than their words do.
+_PHRASES = {
+    r"\b(?:highest (?:closing )?(?=bid)|lowest (?:closing )?(?=ask|offer))": "",
+    r"\b(?:across|over|on|from|among) (?:all )?(?:the )?(?:exchanges|venues|markets)\b": "",
+    r"\bope?n int(?:erest|rst)?\b|\bopenint\b": "oi",
+    r"\b(?:traded|trade) (?:qty|quantity)\b|\btradg vol\b": "volume",
+    r"^(?:us|underlying|und|ul) (?:code|id)$": "underlying code",
 }
 _CONCEPTS = {word: concept for concept, words in _WORDS.items() for word in words.split()}
 _JOINABLE = sorted((word for word in _CONCEPTS if len(word) > 1), key=len, reverse=True)
@@ -105,7 +122,8 @@ def _split_compound(word: str) -> list[str] | None:
 
 
 def words(heading: Cell) -> list[str]:
-    written = folded(heading)[:_LONGEST_HEADING].replace("%", " pct ").replace("σ", " sigma ")
+    written = in_english(folded(heading)[:_LONGEST_HEADING])
+    written = written.replace("%", " pct ").replace("σ", " sigma ")
     written = re.sub(r"(?i)\bk ?/ ?([sf])0?\b", r"moneyness \1", written)
     found = []
     for run in re.findall(r"[A-Za-z]+", written):
@@ -117,7 +135,10 @@ def words(heading: Cell) -> list[str]:
                 part[0] in "cp" and part[1:4] in ("bid", "ask", "mid") and _split_compound(part[1:])
             )
             found += [part[0], *sided] if sided else _split_compound(part) or [part]
-    return found
+    line = " ".join(found)
+    for phrase, meant in _PHRASES.items():
+        line = re.sub(phrase, meant, line)
+    return line.split()
 
 
 @functools.lru_cache(maxsize=4096)
@@ -130,6 +151,9 @@ def meaning(heading: Cell) -> Meaning:
     if "other" in concepts or unknown > _MOST_UNKNOWN_WORDS:
         return Meaning(None)
     role, doubt = _role(concepts, unknown)
+    if role == "mid" and UNTRANSLATED in found and concepts.isdisjoint(("mid", "settle")):
+        role = None  # the word that is not known may say which of many prices it is
+    doubt += 0.25 * (role == "underlying" and "name" in found)
     if found == ["x"]:
         role = "strike"
     sign = float("call" in concepts) - float("put" in concepts)
@@ -142,6 +166,9 @@ def _role(concepts: frozenset[str], unknown: int) -> tuple[str | None, float]:
     def has(*names: str) -> bool:
         return not concepts.isdisjoint(names)
 
+    if has("volume", "oi"):
+        is_plain = concepts - {"trade", "days", "call", "put"} in ({"volume"}, {"oi"})
+        return ("open_interest" if has("oi") else "volume") if is_plain else None, 0
     if has("moneyness") or (has("strike") and has("percent", "log")):
         return "moneyness", 0
     if has("iv", "vol", "ivb", "iva"):
@@ -151,6 +178,8 @@ def _role(concepts: frozenset[str], unknown: int) -> tuple[str | None, float]:
         return "strike", 0.5 * (not has("strike"))
     if has("expiry") and not has("kind", "price"):
         return "maturity", 0
+    if has("days") and has("last") and has("business", "trade"):
+        return "traded", 0  # the last trading day, which its dates may show to be the expiry
     if has("date", "time"):
         if has("last") or (has("time") and has("trade")):
             return "traded", 0
@@ -167,8 +196,12 @@ def _role(concepts: frozenset[str], unknown: int) -> tuple[str | None, float]:
         return "rate", 0
     if has("discount"):
         return "discount", 0
-    if has("ticker"):
-        return "underlying", 0
+    if has("underlying") and has("ticker", "code"):
+        return "underlying", -0.5
+    if has("ticker") or concepts - {"code"} == {"product"}:
+        return "underlying", 0.5 * has("product")
+    if has("code") or (has("kind") and has("underlying", "settle")):
+        return None, 0  # such as "Index flag" and "Settlement type"
     if has("forward", "spot", "underlying"):
         if has("bid", "ask"):
             return ("spot", 2) if not has("forward") else (None, 0)

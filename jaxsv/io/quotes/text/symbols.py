@@ -4,8 +4,8 @@ import functools
 import math
 import re
 
-from jaxsv.io.quotes.text.cells import Cell, text
-from jaxsv.io.quotes.text.dates import iso, ordinal
+from jaxsv.io.quotes.text.cells import Cell, sign_named, text
+from jaxsv.io.quotes.text.dates import iso, ordinal, third_friday
 
 _NAMED_DATE = r"\d\d?[- ]?[A-Z]{3}[- ]?(?:20)?\d\d|[A-Z]{3} ?\d\d?,? ?(?:'|20)\d\d"
 _DATE = rf"(?P<date>\d\d?/\d\d?/(?:20)?\d\d|\d{{4}}-\d\d-\d\d|{_NAMED_DATE}|(?:20)?\d{{6}})"
@@ -17,6 +17,11 @@ _OCC = re.compile(
 )
 # Cboe before 2010's symbology reached its downloads: year, day, then a letter for month and kind.
 _CBOE = re.compile(r"\(([A-Z]+\d?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
+# China's index options, which expire on the third Friday. Its other options do not.
+_CFFEX = re.compile(r"([IMH]O)(\d\d)(0[1-9]|1[0-2])-?([CP])-?(\d+)(?:\.[A-Z]+)?")
+# Its options on funds, by name and by code. Neither gives the day; a code keeps its first strike.
+_FUND_NAME = re.compile(r"(\w*ETF\w*?)([购沽購])(?:\d{4}年)?\d\d?月(\d{3,5})[A-Z]?")
+_FUND_CODE = re.compile(r"(\d{6})([CP])\d{4}([A-Z])(\d{5,6})(?:\.[A-Z]+)?")
 _SPELLED = [
     re.compile(rf"{_ROOT}{_DATE}[-_ |]*{_KIND}[-_ |]*{_STRIKE}(?: [A-Z]+)?"),
     re.compile(rf"{_ROOT}{_DATE}[-_ |]*{_STRIKE}[-_ |]*W?{_KIND}(?:[- ][A-Z]+)?"),
@@ -56,6 +61,17 @@ def read_symbol(cell: Cell) -> Terms:
             root, date, kind, strike = match.group("root", "date", "kind", "strike")
             expiry = _compact_date(date) if date.isdigit() else date
             return root, expiry, kind, float(strike.replace(",", ""))
+    return _read_chinese(written)
+
+
+def _read_chinese(written: str) -> Terms:
+    if match := _CFFEX.fullmatch(written):
+        root, year, month, kind, strike = match.groups()
+        return root, iso(third_friday(year, month)), kind, float(strike)
+    if match := _FUND_NAME.fullmatch(written):
+        return match[1], "", "C" if sign_named(match[2]) > 0 else "P", int(match[3]) / 1000
+    if match := _FUND_CODE.fullmatch(written):
+        return match[1], "", match[2], int(match[4]) / 1000 if match[3] == "M" else math.nan
     return "", "", "", math.nan
 
 
