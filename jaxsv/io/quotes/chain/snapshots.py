@@ -55,7 +55,8 @@ def are_last_trades(table: Table, days: np.ndarray, counted: np.ndarray, request
     # Last prices of different days are no snapshot, whatever their dates are called.
     if "date" in request.columns or _has_trades_only(table):
         return False
-    if _share_on_several_days(contracts(table), days) > _STRAYS:
+    # Days to expiry are firmer evidence than repeats, which two series of one expiry also make.
+    if _share_on_several_days(contracts(table), days) > (_MOSTLY if any(counted > 0) else _STRAYS):
         return False
     if np.any(counted > 0):
         # Some vendors count today among the days to expiry. And the last day of a history may
@@ -87,7 +88,9 @@ def _has_trades_only(table: Table) -> bool:
 
 def are_history(table: Table, days: np.ndarray, counted: np.ndarray) -> bool:
     """Whether the `days` of a column headed as trades are the dates of a history."""
-    return not agreed(counted) > 0 and _share_on_several_days(contracts(table), days) > _MOSTLY
+    if agreed(counted) > 0 or len(np.unique(days[days > 0])) < 2:
+        return False
+    return _share_on_several_days(contracts(table), days) > _MOSTLY
 
 
 def _share_on_several_days(keys: list[Any], days: np.ndarray) -> float:

@@ -34,6 +34,8 @@ def mark_other_underlyings(chain: Chain, table: Table, request: Request) -> None
                 f"say which does with {option('column', 'underlying=HEADING')}"
             )
         return
+    if request.underlying is None and len(set(columns[0])) == 1:
+        return
     maturity = np.nan_to_num(chain["maturity"]).tolist()
     expiries = table["expiry"].cells if "expiry" in table else maturity
     names, roots = columns[0], columns[-1]
