@@ -164,6 +164,16 @@ def test_inputs_that_the_prices_contradict_bring_a_warning(rows, options):
         read(rows, exercise="american", **options)
 
 
+def test_listed_calls_are_exercised_on_the_eve_of_an_ex_date():
+    """Tomorrow's dividend leaves a call the more of its exercise value and its European."""
+    case = Case(0.15, 0.0, 0.0, ((1, 1.0),), days=(8, 45))
+    heading, *rows = chain(case, american=False, half_spread=None)
+    listed = [[*row[:-1], max(row[-1], (SPOT - row[3]) * (row[4] == "C"))] for row in rows]
+    surface = read_american(case, [heading, *listed], rate=0.0)
+    assert_european_twin(surface, case)
+    assert any("day before the ex-date" in note for note in surface.notes)
+
+
 def test_a_late_spot_does_not_spoil_calls_before_an_ex_date():
     case = CASES["ex-date tomorrow"]
     heading, *rows = chain(case)
@@ -177,6 +187,15 @@ def test_a_missing_spot_is_implied_with_a_warning():
     with pytest.warns(UserWarning, match="implied spot"):
         surface = read_american(Case(), chain(Case(), without=["spot"]))
     assert_european_twin(surface, Case())
+
+
+def test_ex_dates_ask_for_the_quote_date():
+    case = CASES["annual"]
+    rows = [["days", "spot", "strike", "type", "bid", "ask"]]
+    rows += [[(expiry - TODAY).days, spot, *rest] for _, spot, expiry, *rest in chain(case)[1:]]
+    with pytest.raises(ValueError, match=r"needs a quote date.*--date"):
+        read_american(case, rows)
+    assert_european_twin(read_american(case, rows, date=TODAY), case)
 
 
 def test_dividends_that_are_all_past_or_too_large_are_named():
@@ -227,5 +246,4 @@ def test_spy_calls_and_puts_agree_near_the_money(monkeypatch):
     for option in calls.keys() & puts.keys():
         gaps.setdefault(option[0], []).append(abs(calls[option] - puts[option]))
     assert len(gaps) == 21
-    print({round(365 * t): round(100 * np.median(g), 3) for t, g in sorted(gaps.items())})
     assert max(map(np.median, gaps.values())) < 0.002

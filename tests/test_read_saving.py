@@ -244,7 +244,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
 JUNK = ["", "0", "-1", "1e300", "1e-300", "x", '"', "5%", "3M", "2024-03-13", "call", "ATM"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::jaxsv.io.quotes.request.QuoteWarning")
 @pytest.mark.parametrize("layout", [CLEAN, SIDES, GRID], ids=["list", "sides", "grid"])
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(layout):
     chance = random.Random(0)

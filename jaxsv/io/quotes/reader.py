@@ -9,6 +9,7 @@ import jax
 
 from jaxsv.io.quotes.chain.cash import read_cash
 from jaxsv.io.quotes.chain.cleaning import clean
+from jaxsv.io.quotes.chain.futures import mark_futures
 from jaxsv.io.quotes.chain.quoting import infer_quote_types
 from jaxsv.io.quotes.chain.values import read_chain
 from jaxsv.io.quotes.layout.search import find_quotes
@@ -39,6 +40,7 @@ def read_surface(
     encoding: str | None = None,
     exercise: str | None = None,
     cash_dividends: Any = None,
+    keep_untraded: bool = False,
 ) -> Surface:
     """Read option quotes, as an exchange, a broker or a spreadsheet saved them, into a surface.
 
@@ -74,6 +76,7 @@ def read_surface(
         cash_dividends: `Dividends`; or ex-dates and amounts, as a dict or as a table in any form
             that `source` takes. They enter the forwards and the premiums, and the surface's market
             holds them as a yield.
+        keep_untraded: Whether to keep the settlements and last prices of options with no volume.
 
     >>> import io
     >>> grid = io.StringIO("Tenor;90%;100%;110%\\n3M;24,1;20,0;17,9\\n1Y;23,0;20,5;19,0")
@@ -99,12 +102,14 @@ def read_surface(
         decimal=decimal,
         encoding=encoding,
         exercise=exercise,
+        keep_untraded=keep_untraded,
     )
     document = find_quotes(read_sheets(source, request), request)
     chain = read_chain(document, file_name(source), request)
     infer_quote_types(chain, document.table, request)
     if cash_dividends is not None:
         read_cash(cash_dividends, chain, request)
+    mark_futures(chain, document.table, request)
     with jax.enable_x64(True):
         surface = clean(chain, document.table, request)
     for note in surface.notes:

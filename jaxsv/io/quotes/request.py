@@ -33,7 +33,7 @@ class QuoteWarning(UserWarning):
 def option(name: str, example: str) -> str:
     """How to give an option, for messages that both Python and the command line show."""
     keyword = _KEYWORDS.get(name, name.replace("-", "_"))
-    return f"--{name} {example} (in Python, {keyword}=)"
+    return f"--{name} {example}".rstrip() + f" (in Python, {keyword}=)"
 
 
 @dataclasses.dataclass
@@ -56,8 +56,10 @@ class Request:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    keep_untraded: bool = False
     exercise: str | None = None
     cash: Dividends = dataclasses.field(default_factory=lambda: Dividends([], []))
+    exercise_on_eve: bool = False  # whether a dividend's last chance of exercise is the day before
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -12,7 +12,9 @@ from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import Carry, find_carry, require_strikes_near_forward, with_carry
 from jaxsv.io.quotes.chain.duplicates import drop_duplicates, repeats
 from jaxsv.io.quotes.chain.plausibility import check_result
-from jaxsv.io.quotes.chain.quoting import convert_price_unit, pairs
+from jaxsv.io.quotes.chain.quoting import convert_price_unit
+from jaxsv.io.quotes.chain.shapes import pairs
+from jaxsv.io.quotes.chain.untraded import drop_untraded
 from jaxsv.io.quotes.layout.table import Table
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.surface import Surface
@@ -56,6 +58,7 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
 
     chain["paired"] = _has_other_side(chain)
     _drop_unquoted(chain, source)
+    drop_untraded(chain, table, source, request)
     drop_duplicates(chain, request)
     carry = american_carry(chain, request) if is_american and prices else find_carry(chain, request)
     if request.exercise is None:

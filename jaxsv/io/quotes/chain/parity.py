@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsv.io.quotes.chain.chain import Chain, median
-from jaxsv.io.quotes.chain.quoting import pairs
 from jaxsv.io.quotes.chain.rate_curve import Rates, smooth_rates
+from jaxsv.io.quotes.chain.shapes import pairs
 
 # More pairs lengthen the line, but reach stale quotes, and the repeated median costs their square.
 _MOST_PAIRS = 60

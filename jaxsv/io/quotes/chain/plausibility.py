@@ -28,11 +28,15 @@ def check_result(chain: Chain, carry: Carry, request: Request) -> None:
     maturity, vol = carry.maturity[kept], _at_the_money(chain)
     if request.rate is None:
         _check_rates(maturity, carry.rate[kept], request)
+    _check_parity(maturity, carry.forward[kept], carry.parity_forward[kept], vol, request)
+    _check_vols(maturity, vol, request)
+    _check_dropped(chain, request)
+    if chain.has("on_futures"):  # each expiry has an underlying of its own
+        return
     if chain["level"][0] > 0 and request.dividend is None:
         _check_yields(maturity, carry.dividend_yield()[kept], request)
-    _check_forwards(maturity, carry.forward[kept], carry.parity_forward[kept], vol, request)
-    _check_vols(maturity, vol, request)
-    _check_arbitrage(chain, request)
+    _check_forwards(maturity, carry.forward[kept], request)
+    _check_calendar(chain, request)
 
 
 def _at_the_money(chain: Chain) -> np.ndarray:
@@ -63,7 +67,7 @@ def _check_yields(maturity: np.ndarray, dividend: np.ndarray, request: Request) 
         )
 
 
-def _check_forwards(
+def _check_parity(
     maturity: np.ndarray,
     forward: np.ndarray,
     by_parity: np.ndarray,
@@ -79,6 +83,9 @@ def _check_forwards(
             "those of put-call parity, so calls and puts disagree on the vol. Check the spot, "
             "the rate and the dividends."
         )
+
+
+def _check_forwards(maturity: np.ndarray, forward: np.ndarray, request: Request) -> None:
     level = np.log(forward)
     odd = _outside_neighbours(level) > _ONE_DIVIDEND + _HIGHEST_YIELD * _shorter_gap(maturity)
     if odd.any():
@@ -109,13 +116,16 @@ def _check_vols(maturity: np.ndarray, vol: np.ndarray, request: Request) -> None
         )
 
 
-def _check_arbitrage(chain: Chain, request: Request) -> None:
+def _check_dropped(chain: Chain, request: Request) -> None:
     dropped = chain.dropped["arbitrage"]
     if dropped > _MOST_ARBITRAGE * (dropped + chain.size):
         request.warn(
             f"{dropped} of {dropped + chain.size} quotes allowed arbitrage and were left out, "
             "which puts the rest in doubt. Are they stale, or of several dates or underlyings?"
         )
+
+
+def _check_calendar(chain: Chain, request: Request) -> None:
     moneyness = chain["strike"] / chain["forward"]
     low = calendar_violations(
         moneyness, chain["maturity"], chain["vol"], chain["bid"], chain["ask"]

@@ -16,6 +16,7 @@ from jaxsv.io.quotes.chain.cash import paid_by
 from jaxsv.market import Curve, Dividends, accrued
 from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.programs.jit import program
+from jaxsv.times import DAYS_A_YEAR
 
 # The error falls as one over the steps. These nodes reach 5.6 deviations to each side.
 _STEPS, _NODES_A_SIDE = 160, 64
@@ -27,6 +28,8 @@ _TILE, _TIMES = 32, 256
 _YIELD_ROUNDS = 6
 # The log of a spot that a dividend has wiped out only needs to lie below the lattice.
 _TINY = 1e-12
+# The time of a fall that is still ahead, though only just.
+_AT_ONCE = 1e-9
 
 # The American and the European, by node and option.
 _Values = tuple[jax.Array, jax.Array]
@@ -40,6 +43,7 @@ class Underlying(NamedTuple):
     maturity: float
     rate: float | Curve
     cash: Dividends
+    exercise_on_eve: bool = False
 
 
 class _Path(NamedTuple):
@@ -101,8 +105,10 @@ def _expected(values: jax.Array, side: jax.Array) -> jax.Array:
 
 
 def _path(underlying: Underlying) -> _Path:
-    spot, forward, maturity, rate, cash = underlying
+    spot, forward, maturity, rate, cash, exercise_on_eve = underlying
     ex_dates, amounts = paid_by(cash, maturity)
+    if exercise_on_eve:
+        ex_dates = np.maximum(ex_dates - 1 / DAYS_A_YEAR, _AT_ONCE)
     events = np.unique([0.0, *ex_dates, maturity])
     counts = np.ceil(_STEPS * np.diff(events) / maturity).astype(int)
     time = np.interp(np.arange(counts.sum() + 1), [0, *np.cumsum(counts)], events)

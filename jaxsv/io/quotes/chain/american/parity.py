@@ -15,7 +15,7 @@ from jaxsv.io.quotes.chain.black import vols_of
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import Carry, find_carry, underlying_by_expiry, with_carry
 from jaxsv.io.quotes.chain.parity import Parity, pair_widths, smooth_rates
-from jaxsv.io.quotes.chain.quoting import pairs
+from jaxsv.io.quotes.chain.shapes import pairs
 from jaxsv.io.quotes.request import Request, option
 
 # So many pairs an expiry, evenly through this many deviations about the spot, or the nearest few.
@@ -24,9 +24,9 @@ _PAIRS, _REACH, _FEWEST_PAIRS = 14, 2.0, 6
 _PREMIUM_ERROR = 0.25
 # Wide enough to step over the lattice's ripples: in vol and in deviations as a share, and in rate.
 _BUMP, _RATE_BUMP = 0.05, 0.0025
-# Rounds end once no log forward or log discount factor moves by this many deviations. After a
-# move of a hundred times that, the slopes are found again, and at the last round it is a failure.
-_SETTLED, _STALE_SLOPES, _MOST_ROUNDS = 2e-4, 1e-2, 12
+# Rounds end once no log forward or log discount factor moves by the first, in deviations. After a
+# move of the second, the slopes are found again, and in the last round it is a failure.
+_SETTLED, _STALE_SLOPES, _MOST_ROUNDS = 1e-3, 3e-2, 12
 # The longest steps: in deviations of the log forward, in rate, and in log vol.
 _LONGEST_FORWARD_STEP, _LONGEST_RATE_STEP, _LONGEST_VOL_STEP = 0.5, 0.05, 0.5
 # Cauchy's weight halves at this many median residuals, and at no less than this many widths: a
@@ -34,6 +34,8 @@ _LONGEST_FORWARD_STEP, _LONGEST_RATE_STEP, _LONGEST_VOL_STEP = 0.5, 0.05, 0.5
 _CAUCHY, _LEAST_SCALE, _REWEIGHTINGS = 3.5, 0.25, 5
 # With the right inputs, under a tenth of real pairs miss by more than their width.
 _MOST_MISSES = 0.25
+# The gain in log likelihood that shows exercise on the eve of an ex-date, and is no accident.
+_EVIDENCE = 2.0
 # A rate known no better than this is worth a warning.
 _USEFUL_RATE_ERROR = 0.015
 
@@ -46,16 +48,27 @@ class _Slopes(NamedTuple):
     rate: np.ndarray
 
 
+class _Fit(NamedTuple):
+    """Where the rounds ended, with each pair's vol, and its miss in widths."""
+
+    parity: Parity
+    carry: Carry
+    vol: np.ndarray
+    slopes: _Slopes | None
+    misses: np.ndarray
+    is_settled: bool
+
+
 def american_carry(chain: Chain, request: Request) -> Carry:
-    """The market behind American prices. It gives options on futures their "future"."""
+    """The market behind American prices."""
     unnoted = dataclasses.replace(request, notes=[])
     carry = find_carry(chain, unnoted)
-    _mark_futures(chain, request)
+    _mark_futures(chain, carry, request)
     _check_spot(chain, carry, request)
     both = _chosen_pairs(chain, spots(chain, carry, request))
     parity = None
     if both.size and not carry.rate_is_assumed:
-        parity = _settled_parity(chain, both, carry, request)
+        parity = _best_parity(chain, both, carry, request)
     carry = find_carry(chain, request, parity)
     if carry.rate_is_assumed:
         raise ValueError(
@@ -68,7 +81,7 @@ def american_carry(chain: Chain, request: Request) -> Carry:
 
 
 def _check_spot(chain: Chain, carry: Carry, request: Request) -> None:
-    if chain["level"][0] > 0 or chain.has("future"):
+    if chain["level"][0] > 0 or chain.has("on_futures"):
         return
     advice = f"give it, or the price of the future, with {option('spot', 'S')}"
     if np.isfinite(carry.parity_forward).sum() < 2:
@@ -76,13 +89,18 @@ def _check_spot(chain: Chain, carry: Carry, request: Request) -> None:
     request.warn(f"The premiums of early exercise rest on an implied spot: {advice}.")
 
 
-def _mark_futures(chain: Chain, request: Request) -> None:
-    future = underlying_by_expiry(chain, request)
-    if future is None and not chain["level"][0] > 0 and chain.has("forward"):
-        future = chain.median_by_expiry("forward")
-    if future is not None:
-        request.note("Each expiry is taken to be exercised into its own future.")
-        chain["future"] = chain.per_quote(future)
+def _mark_futures(chain: Chain, carry: Carry, request: Request) -> None:
+    """A file that gives forwards and no spot, or its forwards as the underlying, is of futures."""
+    underlying = underlying_by_expiry(chain, request)
+    if underlying is None:
+        on_futures = chain.has("forward") and not chain["level"][0] > 0
+    else:
+        # A share's price also differs by expiry if it moved during the download.
+        gap = np.abs(carry.forward - underlying).max()
+        on_futures = gap < np.abs(carry.forward - carry.spot).max() / 2
+    if on_futures and not chain.has("on_futures"):
+        request.note("The options are taken to be on futures: each expiry's forward is its future.")
+        chain["on_futures"] = np.ones(chain.size)
 
 
 def _chosen_pairs(chain: Chain, spot: np.ndarray) -> Chain:
@@ -105,15 +123,43 @@ def _chosen_pairs(chain: Chain, spot: np.ndarray) -> Chain:
     return both
 
 
-def _settled_parity(chain: Chain, both: Chain, carry: Carry, request: Request) -> Parity:
-    unnoted = dataclasses.replace(request, notes=[])
-    expiry = np.searchsorted(carry.maturity, both["maturity"][: both.size // 2])
+def _best_parity(chain: Chain, both: Chain, carry: Carry, request: Request) -> Parity:
+    """Listed calls are last exercised on the eve of an ex-date, and a model's just before it.
+
+    That matters only close to one, and there the prices show which it is.
+    """
     vol = vols_of(with_carry(both, carry), both["price"]).reshape(2, -1)[1]
+    fit = _settle(chain, both, carry, vol, None, request)
+    if request.cash.times.size:
+        on_eve = dataclasses.replace(request, exercise_on_eve=True)
+        other = _settle(chain, both, fit.carry, fit.vol, fit.slopes, on_eve)
+        if np.log1p(fit.misses**2).sum() - np.log1p(other.misses**2).sum() > _EVIDENCE:
+            fit, request.exercise_on_eve = other, True
+    count = np.sum(np.abs(fit.misses) > 1)
+    if not fit.is_settled or count > _MOST_MISSES * len(fit.misses):
+        request.warn(
+            f"As Americans, {count} of {len(fit.misses)} pairs of calls and puts disagree on the "
+            "vol by more than their spreads, so the forwards and any implied rate are in doubt. "
+            f"Check the spot, {option('rate', 'R')} and {option('dividends', 'FILE')}."
+        )
+    return fit.parity
+
+
+def _settle(
+    chain: Chain,
+    both: Chain,
+    carry: Carry,
+    vol: np.ndarray,
+    slopes: _Slopes | None,
+    request: Request,
+) -> _Fit:
+    unnoted = dataclasses.replace(request, notes=[])
+    expiry = np.searchsorted(carry.maturity, both["maturity"][: len(vol)])
     deviation = np.nan_to_num(median(vol), nan=1.0) * np.sqrt(carry.maturity)
-    move = np.inf
+    move = 0.0
     for _ in range(_MOST_ROUNDS):
         price, premium = american_prices(both, np.tile(vol, 2), carry, request)
-        if move > _STALE_SLOPES:
+        if slopes is None or move > _STALE_SLOPES:
             slopes = _slopes(both, price, vol, deviation, carry, request)
         miss = (price - both["price"]).reshape(2, -1)
         width = np.hypot(both["width"], _PREMIUM_ERROR * premium).reshape(2, -1).max(axis=0)
@@ -121,23 +167,14 @@ def _settled_parity(chain: Chain, both: Chain, carry: Carry, request: Request) -
         parity = _step(rows, expiry, deviation, carry)
         carry, before = find_carry(chain, unnoted, parity), carry
         log_forward, rate = np.log(carry.forward / before.forward), carry.rate - before.rate
-        outer = (
-            miss[1] + slopes.log_forward[1] * log_forward[expiry] + slopes.rate[1] * rate[expiry]
-        )
-        vol_step = np.clip(outer / slopes.log_vol[1], -_LONGEST_VOL_STEP, _LONGEST_VOL_STEP)
-        vol = vol * np.exp(-vol_step)
+        moved = slopes.log_forward[1] * log_forward[expiry] + slopes.rate[1] * rate[expiry]
+        vol_step = (miss[1] + moved) / slopes.log_vol[1]
+        vol = vol * np.exp(-np.clip(vol_step, -_LONGEST_VOL_STEP, _LONGEST_VOL_STEP))
         move = np.abs([log_forward / deviation, rate * carry.maturity / deviation]).max()
         move = max(move, _BUMP * median(np.abs(vol_step)))
         if move < _SETTLED:
             break
-    misses = np.abs(rows[np.isfinite(rows[:, 0]), 0]) > 1
-    if move > _STALE_SLOPES or misses.sum() > _MOST_MISSES * len(misses):
-        request.warn(
-            f"As Americans, {misses.sum()} of {len(misses)} pairs of calls and puts disagree on "
-            "the vol by more than their spreads, so the forwards and any implied rate are in "
-            f"doubt. Check the spot, {option('rate', 'R')} and {option('dividends', 'FILE')}."
-        )
-    return parity
+    return _Fit(parity, carry, vol, slopes, np.nan_to_num(rows[:, 0]), move < _STALE_SLOPES)
 
 
 def _slopes(

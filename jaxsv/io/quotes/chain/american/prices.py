@@ -17,8 +17,10 @@ _STALEST_SPOT = 0.003
 
 
 def spots(chain: Chain, carry: Carry, request: Request) -> np.ndarray:
-    """What each quote is exercised into: its own future if it has one, or else the spot."""
-    return np.where(chain["future"] > 0, chain["future"], live_spot(carry, request))
+    """What each quote is exercised into: its own future, or the spot."""
+    if chain.has("on_futures"):
+        return carry.forward[np.searchsorted(carry.maturity, chain["maturity"])]
+    return np.full(chain.size, live_spot(carry, request))
 
 
 def live_spot(carry: Carry, request: Request) -> float:
@@ -40,12 +42,13 @@ def american_prices(
     """The prices, and the premiums in them, of Americans whose Europeans have these Black vols."""
     premium, spot = np.full(chain.size, np.nan), spots(chain, carry, request)
     curve = request.rate if request.rate is not None else Curve(carry.maturity, carry.rate)
+    cash = request.cash, request.exercise_on_eve
     for maturity, forward, zero in zip(carry.maturity, carry.forward, carry.rate, strict=True):
         # Implied rates are too noisy to give the forward rates between them.
         rate = curve if carry.rate_is_stated else zero
         (own,) = np.nonzero((chain["maturity"] == maturity) & (vol > 0))
         if len(own):
-            underlying = Underlying(spot[own[0]], forward, maturity, rate, request.cash)
+            underlying = Underlying(spot[own[0]], forward, maturity, rate, *cash)
             terms = chain["strike"][own], chain["sign"][own], vol[own]
             premium[own] = exercise_premium(underlying, *terms)
     return prices_of(with_carry(chain, carry), vol) + premium, premium

@@ -46,7 +46,9 @@ def to_european(chain: Chain, carry: Carry, request: Request) -> None:
     exercise_value = chain["sign"] * (spots(chain, carry, request) - chain["strike"])
     premium = chain["quote"] - prices_of(chain, vol)
     is_near = chain["quote"] - exercise_value < _LEAST_TIME_VALUE * premium
-    chain.drop(unsolved | is_near | has_no_bid | (chain["low"] <= exercise_value), "at its exercise value")
+    chain.drop(
+        unsolved | is_near | has_no_bid | (chain["low"] <= exercise_value), "at its exercise value"
+    )
 
 
 def describe_conversion(chain: Chain, carry: Carry, request: Request) -> None:
@@ -56,9 +58,14 @@ def describe_conversion(chain: Chain, carry: Carry, request: Request) -> None:
         f"Black-Scholes premium of early exercise, under {dividends} that matches the forward. "
         f"That lowers the vols by up to {100 * max(chain['lowered'].max(), 0):.2f} points."
     )
-    if not chain.has("future") and abs((spot := live_spot(carry, request)) / carry.spot - 1) > 1e-5:
+    if (
+        not chain.has("on_futures")
+        and abs((spot := live_spot(carry, request)) / carry.spot - 1) > 1e-5
+    ):
         request.note(f"Exercise is at a spot of {spot:.6g}, which the first forwards show.")
-    if not request.cash.times.size and not chain.has("future"):
+    if request.exercise_on_eve:
+        request.note("A call is exercised for its dividend by the day before the ex-date.")
+    if not request.cash.times.size and not chain.has("on_futures"):
         request.note(
             "A yield misses the premium of a call before an ex-date; "
             f"{option('dividends', 'FILE')} gives the cash dividends, if there are any."
