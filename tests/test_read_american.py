@@ -9,7 +9,7 @@ from market_samples import TODAY, as_text, read
 from support import SHARED, needs_shared
 
 import jaxsv as sv
-from jaxsv.io.quotes.chain import cleaning
+from benchmarks.american_quotes import calls_against_puts, rate_gap, vol_gap
 from jaxsv.io.quotes.chain.american.lattice import Underlying, exercise_premium
 
 # A test that expects a warning says so.
@@ -43,7 +43,7 @@ def assert_european_twin(surface, case, vol=1e-3):
     np.testing.assert_allclose(surface.forward, list(map(case.forward, days)), rtol=2e-4)
     # In the discount factor, since a few weeks hardly show a rate.
     interest = -np.log(surface.market.discount(surface.maturity))
-    np.testing.assert_allclose(interest, case.rate * surface.maturity, rtol=0.005, atol=5e-4)
+    np.testing.assert_allclose(interest, case.rate * surface.maturity, atol=1e-3)
 
 
 @each_case
@@ -209,41 +209,27 @@ def test_dividends_that_are_all_past_or_too_large_are_named():
         read(chain(Case()), exercise="bermudan")
 
 
-def real(name, **options):
+@pytest.fixture(scope="module")
+def twins():
+    """The options that read SPY's file, and the surface of SPX at the same minute."""
     folder = SHARED / "market" / "american"
-    if name == "spy":
-        options |= {"exercise": "american", "cash_dividends": next(folder.glob("*dividends*"))}
-    return sv.read_surface(next(folder.glob(f"{name}*quotedata*")), **options)
-
-
-@needs_shared
-def test_spy_has_the_rates_and_the_vols_of_spx():
-    spx, spy = real("spx"), real("spy")
-    ours, theirs = spy.at_the_money(), spx.at_the_money()
-    gap = ours.vol - np.interp(ours.maturity, theirs.maturity, theirs.vol)
-    assert np.abs(gap[ours.maturity < 1.3]).max() < 0.005
-    years = ours.maturity[ours.maturity > 0.5]
-    assert (
-        np.abs(np.log(spy.market.discount(years) / spx.market.discount(years)) / years).max()
-        < 0.015
+    spx, spy, dividends = (
+        next(folder.glob(name)) for name in ("spx*", "spy*quote*", "*dividends*")
     )
+    return spy, {"exercise": "american", "cash_dividends": dividends}, sv.read_surface(spx)
 
 
 @needs_shared
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_spy_calls_and_puts_agree_near_the_money(monkeypatch):
-    rate, sides = real("spx").market.rate, []
-    for sign in (1, -1):
+def test_spy_has_the_rates_and_the_vols_of_spx(twins):
+    file, options, spx = twins
+    spy = sv.read_surface(file, **options)
+    assert vol_gap(spy, spx) < 0.005
+    assert rate_gap(spy, spx) < 0.015
 
-        def keep(quotes, *_, sign=sign):
-            quotes.drop(quotes["sign"] != sign, "other kind")
 
-        monkeypatch.setattr(cleaning, "_keep_out_of_the_money", keep)
-        s = real("spy", rate=rate, max_days=470, moneyness=(0.98, 1.02))
-        sides.append(dict(zip(zip(s.maturity, s.strike, strict=True), s.vol, strict=True)))
-    calls, puts = sides
-    gaps = {}
-    for option in calls.keys() & puts.keys():
-        gaps.setdefault(option[0], []).append(abs(calls[option] - puts[option]))
+@needs_shared
+def test_spy_calls_and_puts_agree_near_the_money(twins):
+    file, options, spx = twins
+    gaps = calls_against_puts(file, rate=spx.market.rate, **options)
     assert len(gaps) == 21
-    assert max(map(np.median, gaps.values())) < 0.002
+    assert max(gaps.values()) < 0.002

@@ -34,7 +34,10 @@ _LISTED = 5
 
 
 class Carry(NamedTuple):
-    """The spot, and by expiry the zero rate and the forward, beside what parity shows of them."""
+    """The spot, and by expiry the zero rate and the forward, beside what parity shows of them.
+
+    `parity_spot` is the spot that would give each of parity's forwards with no yield.
+    """
 
     spot: float
     maturity: np.ndarray
@@ -42,6 +45,7 @@ class Carry(NamedTuple):
     forward: np.ndarray
     parity: Rates
     parity_forward: np.ndarray
+    parity_spot: np.ndarray
     rate_is_stated: bool
 
     @property
@@ -64,7 +68,8 @@ def find_carry(chain: Chain, request: Request, parity: Parity | None = None) -> 
     rate = _implied_rates(maturity, parity.rates, request) if stated is None else stated
     by_parity = parity.forwards(rate)
     forward, spot = _forwards(chain, maturity, by_parity, rate, request)
-    return Carry(spot, maturity, rate, forward, parity.rates, by_parity, stated is not None)
+    spots = (by_parity + cash_at_expiry(request.cash, maturity, rate)) * np.exp(-rate * maturity)
+    return Carry(spot, maturity, rate, forward, parity.rates, by_parity, spots, stated is not None)
 
 
 def with_carry(chain: Chain, carry: Carry) -> Chain:

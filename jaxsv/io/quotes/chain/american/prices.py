@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxsv.io.quotes.chain.american.lattice import Underlying, exercise_premium
 from jaxsv.io.quotes.chain.black import prices_of
-from jaxsv.io.quotes.chain.cash import cash_at_expiry
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import Carry, with_carry
 from jaxsv.io.quotes.request import Request
@@ -31,8 +30,7 @@ def live_spot(carry: Carry, request: Request) -> float:
     """
     if request.spot is not None or not request.cash.times.size:
         return carry.spot
-    cum_dividend = carry.parity_forward + cash_at_expiry(request.cash, carry.maturity, carry.rate)
-    spot = median((cum_dividend * np.exp(-carry.rate * carry.maturity))[carry.maturity < _SOON])
+    spot = median(carry.parity_spot[carry.maturity < _SOON])
     return spot if abs(spot / carry.spot - 1) < _STALEST_SPOT else carry.spot
 
 
