@@ -3,9 +3,11 @@
 import itertools
 from typing import NamedTuple
 
+from jaxsv.io.quotes.formats.workbooks import hidden_sheets
 from jaxsv.io.quotes.layout.columns import positions
 from jaxsv.io.quotes.layout.grids import is_by_delta, read_grid
 from jaxsv.io.quotes.layout.lists import SEARCHED_ROWS, read_list
+from jaxsv.io.quotes.layout.members import one_chain
 from jaxsv.io.quotes.layout.sheets import Sheet
 from jaxsv.io.quotes.layout.table import Column, Table, stack
 from jaxsv.io.quotes.layout.titles import Titles
@@ -29,6 +31,7 @@ class Document(NamedTuple):
 
 
 def find_quotes(sheets: list[Sheet], request: Request) -> Document:
+    sheets = one_chain(sheets, request)
     titles = Titles()
     tables: list[Table] = []
     used = []
@@ -41,7 +44,7 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
             tables, used = [grid], [sheet]
             break
     if not tables:
-        raise ValueError(_why_not(sheets, request))
+        raise ValueError(_why_not(sheets, request) + hidden_sheets(request))
     for sheet in sheets:
         if sheet not in used and len(sheet.rows) < _COVER_ROWS:
             titles.read(sheet.rows, "")
