@@ -2,12 +2,18 @@
 
 import contextlib
 import functools
+import math
 import os
+import sys
 import warnings
+from pathlib import Path, PurePosixPath
 
 import jax
 
 from jaxsv.programs import folder
+
+# Where Linux lists the control groups of this process, and where it keeps their settings.
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def setup(
@@ -20,7 +26,8 @@ def setup(
 
     Args:
         float64: False keeps JAX's float32.
-        devices: The number of CPU devices, in place of the number of cores.
+        devices: The number of CPU devices, in place of the number of cores that the process may
+            use, within any quota of its container.
         cache: Where compiled programs are kept for later processes: True for the user's cache
             folder, False for nowhere, or a folder that only the user can write.
     """
@@ -41,8 +48,36 @@ def setup(
 
 def _usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    return min([cores, *map(_quota, _control_groups())])
+
+
+def _control_groups() -> list[Path]:
+    """The folders of this process's groups and of those above, whose quotas bind it too.
+
+    A container may see only its own group, at the top, and so the rest need not exist.
+    """
+    folders = []
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            group = PurePosixPath(path.lstrip("/"))
+            if not controllers or "cpu" in controllers.split(","):
+                tops = {_GROUPS / controllers, _GROUPS / "cpu"} if controllers else {_GROUPS}
+                folders += [top / part for top in tops for part in (group, *group.parents)]
+    return folders
+
+
+def _quota(group: Path) -> int:
+    """The cores that a group's share of time comes to, rounded up; or more than any machine has."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1
+        with contextlib.suppress(OSError, ValueError):  # "max" is no number, and no quota
+            quota, period = map(int, " ".join((group / x).read_text() for x in names).split())
+            if quota > 0 and period > 0:
+                return math.ceil(quota / period)
+    return sys.maxsize
 
 
 def warn_if_float32() -> None:

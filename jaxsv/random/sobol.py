@@ -1,6 +1,7 @@
 """Sobol points under Owen's nested scrambling, by the hash of Burley (2020)."""
 
 import functools
+import itertools
 from importlib import resources
 
 import jax
@@ -14,10 +15,10 @@ _BITS = 32
 @functools.cache
 def direction_numbers(dimensions: int) -> np.ndarray:
     """Joe and Kuo's direction numbers, bit-reversed, with shape (bit, dimension)."""
-    # SciPy's own table, read directly: importing scipy.stats takes longer than a first price.
-    source = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    with source.open("rb") as file, np.load(file) as table:
-        polynomials, initial = table["poly"][:dimensions], table["vinit"][:dimensions]
+    try:
+        polynomials, initial = _private_table(dimensions)
+    except (OSError, KeyError):
+        polynomials, initial = _public_table(dimensions)
     columns = []
     for polynomial, first in zip(polynomials.tolist(), initial.tolist(), strict=True):
         degree = polynomial.bit_length() - 1
@@ -29,6 +30,38 @@ def direction_numbers(dimensions: int) -> np.ndarray:
             numbers.append(number)
         columns.append([int(f"{m:0{bit + 1}b}"[::-1], 2) for bit, m in enumerate(numbers)])
     return np.array(columns, dtype=np.uint32).T
+
+
+def _private_table(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy's file, read directly: importing scipy.stats takes longer than a first price."""
+    source = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with source.open("rb") as file, np.load(file) as table:
+        return table["poly"][:dimensions], table["vinit"][:dimensions]
+
+
+def _public_table(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same, should that file move. Joe and Kuo take the primitive polynomials in order."""
+    from scipy.stats import qmc
+
+    primitive = filter(_is_primitive, itertools.count(3, 2))
+    polynomials = [1, *itertools.islice(primitive, dimensions - 1)]
+    degree = polynomials[-1].bit_length() - 1
+    points = qmc.Sobol(dimensions, scramble=False).random_base2(degree)
+    # In Gray order, point 2^k − 1 is the kth initial number over 2^k.
+    powers = 2 ** np.arange(1, degree + 1)
+    return np.array(polynomials), (points[powers - 1].T * powers).astype(np.int64)
+
+
+def _is_primitive(polynomial: int) -> bool:
+    """Whether the powers of x run through every remainder but zero before they repeat."""
+    top = 1 << (polynomial.bit_length() - 1)
+    power = 1
+    for order in range(1, top):
+        power <<= 1
+        power ^= polynomial if power & top else 0
+        if power == 1:
+            return order == top - 1
+    return False
 
 
 def sobol_bits(points: jax.Array, directions: jax.Array, seeds: jax.Array) -> jax.Array:
