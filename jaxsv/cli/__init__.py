@@ -2,15 +2,14 @@
 
 import argparse
 import importlib.metadata
-import os
-import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxsv.cli import calibrate, price, surface
+from jaxsv.cli.failures import report
 from jaxsv.cli.process import prepare_process
-from jaxsv.cli.terminal import tell
+from jaxsv.cli.terminal import flush, show, tell
 
 _COMMANDS = {"calibrate": calibrate, "surface": surface, "price": price}
 
@@ -19,6 +18,12 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         tell(f"error: {message} (see {self.prog} --help)")
         raise SystemExit(2)
+
+    def print_help(self, file: Any = None) -> None:
+        """Through `show`, which copes with a terminal that lacks some characters."""
+        for line in self.format_help().splitlines():
+            show(line)
+        flush()
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,29 +41,25 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    try:
+        _run(argv)
+        flush()
+    except SystemExit:
+        raise
+    except BaseException as error:  # a panic in a library written in Rust is no Exception
+        return report(error)
+    return 0
+
+
+def _run(argv: Sequence[str] | None) -> None:
     parser = _parser()
     arguments = parser.parse_args(argv)
     if arguments.version:
-        print(f"jaxsv {importlib.metadata.version('jaxsv')}")
-        return 0
-    if arguments.command is None:
+        show(f"jaxsv {importlib.metadata.version('jaxsv')}")
+    elif arguments.command is None:
         parser.print_help()
-        return 0
-    prepare_process()
-    try:
+    else:
+        prepare_process()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             _COMMANDS[arguments.command].run(arguments)
-        sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as head, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except KeyboardInterrupt:
-        return 130
-    except OSError as error:
-        tell(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-        return 1
-    except ValueError as error:
-        tell(f"error: {error}")
-        return 1
-    return 0

@@ -33,7 +33,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         "file",
         metavar="FILE",
         nargs="?",
-        help="CSV, text or a workbook (default: synthetic quotes)",
+        help="text, a workbook, JSON, Parquet or an archive (default: synthetic quotes)",
     )
     add("--out", metavar="JSON", help="save the model and its market, for jaxsv price")
     add("--report", metavar="HTML", help="write a page of plots to judge the fit by")

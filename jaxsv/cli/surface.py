@@ -12,7 +12,9 @@ from jaxsv.times import DAYS_A_YEAR
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="CSV, text or a workbook; - for standard input"
+        "file",
+        metavar="FILE",
+        help="text, a workbook, JSON, Parquet or an archive; - for standard input",
     )
     parser.add_argument("--json", action="store_true", help="print every quote as one JSON object")
     reading.declare(parser)

@@ -9,13 +9,22 @@ from typing import Any, TextIO
 from jaxsv.report.summary import printable
 
 
-def _write(line: str, stream: TextIO) -> None:
+def _write(line: str, stream: TextIO | None) -> None:
+    if stream is None:  # it was closed when the command started
+        return
     encoding = stream.encoding or "utf-8"
     print(printable(line).encode(encoding, "replace").decode(encoding), file=stream)
 
 
 def show(line: str = "") -> None:
     _write(line, sys.stdout)
+
+
+def flush() -> None:
+    """So that a result that cannot be written is an error of the command."""
+    if sys.stdout is None:
+        raise OSError("standard output is closed")
+    sys.stdout.flush()
 
 
 def tell(message: str) -> None:
@@ -42,7 +51,7 @@ class Progress:
     """The iterations of a fit: on one line in a terminal, and a line a second in a log."""
 
     def __init__(self) -> None:
-        self.live = sys.stderr.isatty()
+        self.live = sys.stderr is not None and sys.stderr.isatty()
         self.shown = -float("inf")
 
     def __call__(self, iteration: int, rmse: float) -> None:
