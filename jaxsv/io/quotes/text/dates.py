@@ -126,7 +126,7 @@ def read_date(cell: Cell, *, serial: bool = True) -> Reading | None:
     written = folded(cell).lower()
     if reading := find_date(written):
         return reading
-    if serial and re.fullmatch(r"\d{5,}(\.\d+)?", written):
+    if serial and re.fullmatch(r"\d{5,19}(\.\d+)?", written):
         count = float(written)
         days = [count // per_day + _UNIX_ZERO for per_day in 86400 * 1000.0 ** np.arange(4)]
         for day in [count // 1 + _EXCEL_ZERO, *days]:
