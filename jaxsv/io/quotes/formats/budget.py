@@ -8,6 +8,8 @@ MAX_COLUMNS = 16_384
 MAX_PARTS = 10_000
 # A cell takes up to 72 bytes, so these fit in 3 GB. An empty one takes only its 8 in the row.
 MAX_CELLS, _EMPTY_PER_CELL = 40_000_000, 8
+# Each cell of a grid is a quote. These are as many as the longest list of calls beside puts has.
+MAX_GRID = 4_000_000
 # A workbook's markup, and Parquet's numbers in binary, are bulkier than the same table in text.
 _BULK = 2
 
@@ -63,6 +65,11 @@ class Budget:
             raise ValueError(
                 f"the file has more than the limit of {MAX_PARTS:,} sheets, members or lists"
             )
+
+
+def require_grid(cells: int) -> None:
+    if cells > MAX_GRID:
+        raise ValueError(f"the grid has {cells:,} cells, more than the limit of {MAX_GRID:,}")
 
 
 def require_width(width: int) -> None:

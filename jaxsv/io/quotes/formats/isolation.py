@@ -24,6 +24,8 @@ _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "RUST_BACKTRACE": "0",
 }
+# Holds the largest workbook within the other limits, and leaves the parent room within 4 GB.
+_MEMORY = 5 * 2**29
 # The processor time to open a file, which is ten times what a sound one takes.
 _SECONDS, _SECONDS_A_BYTE = 10, 0.25 / 2**20
 
@@ -44,7 +46,7 @@ def isolated(reader: Callable[..., Iterator], size: int, *arguments: Any) -> Gen
     assert child.stdin and child.stdout
     try:
         with contextlib.suppress(OSError), child.stdin:  # if it has died, its status says why
-            pickle.dump((sys.path, _SECONDS + size * _SECONDS_A_BYTE), child.stdin)
+            pickle.dump((sys.path, _MEMORY, _SECONDS + size * _SECONDS_A_BYTE), child.stdin)
             pickle.dump((reader, arguments), child.stdin)
         while (message := pickle.load(child.stdout)) is not None:
             yield _opened(message)
@@ -98,5 +100,5 @@ def _cause(status: int) -> Exception:
         return Exhausted("far longer than its size allows")
     # Rust and C++ abort when memory is refused, and Linux kills when there is none.
     if status in (-signal.SIGABRT, -getattr(signal, "SIGKILL", signal.SIGABRT)):
-        return Exhausted(f"more than the limit of {worker.MAX_MEMORY / 2**30:g} GB of memory")
+        return Exhausted(f"more than the limit of {_MEMORY / 2**30:g} GB of memory")
     return RuntimeError(f"its reader stopped with status {status}")

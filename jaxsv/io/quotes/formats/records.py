@@ -35,10 +35,7 @@ def is_json(text: str) -> bool:
 
 def read_records(text: str, budget: Budget) -> list[Sheet]:
     """A sheet for each place in the document that holds a table, named by the keys above it."""
-    # What parsing will make is counted first, on a copy, since only the tables are kept.
-    values = text.count(",") + text.count('":')
-    containers = text.count("{") + text.count("[")
-    dataclasses.replace(budget).take_cells(values + _CELLS_AN_OBJECT * containers)
+    _require_parsable(text, dataclasses.replace(budget))
     finder = _Finder(budget)
     finder.visit(_parse(text), (), {}, 0)
     sheets = [_sheet(keys, runs, budget) for keys, runs in finder.runs.items()]
@@ -47,6 +44,15 @@ def read_records(text: str, budget: Budget) -> list[Sheet]:
             'the JSON holds no table: it needs a list of records, as [{"strike": 100, ...}, ...]'
         )
     return sheets
+
+
+def _require_parsable(text: str, budget: Budget) -> None:
+    """Count what parsing would make. The budget is a copy, since only the tables are kept."""
+    commas, containers = text.count(","), text.count("{") + text.count("[")
+    budget.take_cells(commas + text.count('":') + _CELLS_AN_OBJECT * containers)
+    neighbours = sum(text.count(f"}}{gap}{{") for gap in (",", ", ", ",\n", "\n", "\r\n"))
+    # Some list or object is at least as long as the mean.
+    budget.take_rows(max(neighbours, commas // containers))
 
 
 def _parse(text: str) -> Any:
@@ -157,6 +163,8 @@ def _as_records(headings: list, rows: list) -> list[dict]:
     """A heading may come twice, for the calls and the puts, so each key is made distinct."""
     if max(map(len, rows)) > len(headings):
         raise ValueError(f"a row of the JSON has more cells than its {len(headings)} headings")
+    if not all(map(_is_flat, rows)):
+        rows = [[None if type(x) in _CONTAINERS else x for x in row] for row in rows]
     keys, seen = [], Counter[str | float]()
     for cell in map(as_cell, headings):
         keys.append(_Heading(cell, seen[cell]))
@@ -225,6 +233,8 @@ def _sheet(keys: Keys, runs: list[tuple[Facts, list[dict]]], budget: Budget) -> 
         for record in records:
             columns.update(_flattened(record))
             require_width(len(columns))
+    if len(runs) == 1 and all(x.get("index") == row for row, x in enumerate(runs[0][1])):
+        columns.pop("index", None)  # the numbers of pandas' rows, and not the level of an index
     headings = _headings(list(columns))
     # A column "underlying" has the role of the spot, but may hold a name.
     own = {*headings, *({meaning(heading).role for heading in headings} - {"spot"})}

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import itertools
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 LONGEST_CELL = 1000
 # Rows are made this many cells at a time: enough that most values repeat, in a few megabytes.
 BATCH_CELLS = 2**18
+# Two rows of the greatest width, and far more than any preamble has.
+_SEARCHED_CELLS = 2**15
 
 
 class Sheet(NamedTuple):
@@ -22,6 +25,12 @@ class Sheet(NamedTuple):
     rows: Sequence[Sequence[str | float]]
     delimiter: str = ""
     member: str = ""
+
+
+def searchable(rows: Sequence[Sequence[str | float]]) -> int:
+    """How many of these rows to search for headings, which takes 0.1 ms a cell."""
+    filled = itertools.accumulate(len(row) - row.count("") for row in rows)
+    return sum(count <= _SEARCHED_CELLS for count in filled)
 
 
 class NotATable(ValueError):

@@ -4,7 +4,7 @@ import io
 import itertools
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import python_calamine
@@ -31,6 +31,11 @@ class Extent(NamedTuple):
 
     height: int
     width: int
+
+    @property
+    def work(self) -> float:
+        """In cells, of which an empty one takes a tenth of the time."""
+        return self.height * self.width / 10
 
 
 class Filled(NamedTuple):
@@ -61,19 +66,27 @@ def _sheet_rows(sheet: Any, content: bytes) -> Iterator[Any]:
         return
     height, width = sheet.end[0] + 1, sheet.end[1] + 1
     yield Extent(height, width)
-    margin, spoilt = ("",) * sheet.start[1], False
-    for batch in _batches(_rows(sheet), width):
-        spoilt = spoilt or None in batch
-        yield Filled(sum(len(row) - row.count("") for row in batch if row))
-    rows = _rows(sheet)
-    if spoilt and zipfile.is_zipfile(io.BytesIO(content)):
-        book = python_calamine.CalamineWorkbook.from_filelike(_without_huge_durations(content))
-        mended = _rows(book.get_sheet_by_name(sheet.name))
-        rows = (row or other for row, other in zip(rows, mended, strict=True))
-    numbers = itertools.count(1)
-    for batch in _batches(rows, width):
+    margin, numbers = ("",) * sheet.start[1], itertools.count(1)
+    for batch in _batches(_mended_rows(sheet, content), width):
         yield from (Lost(number) for row, number in zip(batch, numbers, strict=False) if not row)
-        yield shared(_cells(row or (), margin) for row in batch)
+        counts = [len(row) - row.count("") if row else 0 for row in batch]
+        yield Filled(sum(counts))
+        # An empty row has no cells, so that those above a stray one cost nothing.
+        yield shared(
+            (*margin, *map(as_cell, row)) if count else ()
+            for row, count in zip(batch, counts, strict=True)
+        )
+
+
+def _mended_rows(sheet: Any, content: bytes) -> Iterator[list | None]:
+    """From the first spoilt row on, a mended copy of an xlsx is read beside it."""
+    spare: Iterator[list | None] | None = None
+    for number, row in enumerate(_rows(sheet)):
+        if row is None and spare is None and content.startswith(b"PK"):
+            copy = python_calamine.CalamineWorkbook.from_filelike(_without_huge_durations(content))
+            spare = itertools.islice(_rows(copy.get_sheet_by_name(sheet.name)), number, None)
+        other = next(spare, None) if spare else None
+        yield row or other
 
 
 def _rows(sheet: Any) -> Iterator[list | None]:
@@ -91,11 +104,6 @@ def _rows(sheet: Any) -> Iterator[list | None]:
 def _batches(rows: Iterator[Any], width: int) -> Iterator[list]:
     while batch := list(itertools.islice(rows, 1 + BATCH_CELLS // width)):
         yield batch
-
-
-def _cells(row: Sequence[Any], margin: tuple[str, ...]) -> tuple:
-    """An empty row has no cells, so that those above a stray one cost nothing."""
-    return () if row.count("") == len(row) else (*margin, *map(as_cell, row))
 
 
 def _without_huge_durations(content: bytes) -> io.BytesIO:

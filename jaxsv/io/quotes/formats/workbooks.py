@@ -35,7 +35,19 @@ def read_workbook(
             f"table, repeats a long text or is damaged: {_STRAYS}"
         ) from None
     except RuntimeError as error:
-        raise ValueError(f"the file is not a workbook that can be opened ({error})") from None
+        raise ValueError(_why_not(str(error), content)) from None
+
+
+def _why_not(said: str, content: bytes) -> str:
+    """calamine has its own limit on the cells of a sheet, but does not name it for an ods."""
+    if "Cell limit exceeded" in said:
+        return (
+            "a sheet spans more than the limit of cells, as when it has a stray one far from "
+            f"the table ({said}): {_STRAYS}"
+        )
+    if "Cannot detect" in said and b"content.xml" in content:
+        return f"the workbook repeats rows past the limit of cells, or is damaged: {_STRAYS}"
+    return f"the file is not a workbook that can be opened ({said})"
 
 
 def _check_names(names: Names, wanted: str | None, request: Request) -> None:

@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import Any
 
 READY = b"ready\n"
-# Holds the largest workbook within the other limits, and leaves the parent room within 4 GB.
-MAX_MEMORY = 5 * 2**29
-# Each cell in a list of rows that is sent earns this much more time, several times what it took.
+# Each cell of the rows sent, or of a message's `work`, earns several times the time that it takes.
 _SECONDS_A_CELL = 5e-6
 
 
@@ -53,17 +51,17 @@ def _serve() -> None:
     sys.stdout = sys.stderr
     sink.write(READY)
     sink.flush()
-    sys.path[:], seconds = pickle.load(source)
+    sys.path[:], memory, seconds = pickle.load(source)
     _limit("RLIMIT_CORE", 0)
-    _limit("RLIMIT_AS", MAX_MEMORY)
+    _limit("RLIMIT_AS", memory)
     _limit("RLIMIT_CPU", seconds)
     _skip_initialisers()
     for message in messages(*pickle.load(source)):
         pickle.dump(message, sink)
         sink.flush()
-        if isinstance(message, list):
-            seconds += _SECONDS_A_CELL * sum(map(len, message))
-            _limit("RLIMIT_CPU", seconds)
+        work = sum(map(len, message)) if type(message) is list else getattr(message, "work", 0)
+        seconds += _SECONDS_A_CELL * work
+        _limit("RLIMIT_CPU", seconds)
     pickle.dump(None, sink)
     sink.flush()
 
