@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsv.io.quotes.formats.budget import require_grid
+from jaxsv.io.quotes.formats.sheet import searchable
 from jaxsv.io.quotes.layout.columns import confirm, meanings, mostly
 from jaxsv.io.quotes.layout.lists import SEARCHED_ROWS
 from jaxsv.io.quotes.layout.sheets import Sheet
@@ -32,7 +34,7 @@ _CLEARLY_WIDER = 1.5
 
 def read_grid(sheet: Sheet, titles: Titles, request: Request) -> Table | None:
     rows = sheet.rows
-    for start in range(min(len(rows) - 1, SEARCHED_ROWS)):
+    for start in range(min(len(rows) - 1, searchable(rows[:SEARCHED_ROWS]))):
         header = list(rows[start])
         following = (
             row for row in rows[start + 1 : start + _NEARBY_ROWS] if any(map(is_label, row))
@@ -90,6 +92,7 @@ def _unpivot(
     header: Row, across: list[int], rows: Sequence[Row], above: str, request: Request
 ) -> Table | None:
     """The grid as a list of quotes, with the columns and rows beside it spread over them."""
+    require_grid(sum(map(any, rows)) * len(across))
     body = []
     market_rows = {}
     for row in rows:

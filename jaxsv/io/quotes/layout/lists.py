@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from jaxsv.io.quotes.formats.sheet import searchable
 from jaxsv.io.quotes.layout.columns import confirm, meanings, plain, positions
 from jaxsv.io.quotes.layout.sheets import Sheet
 from jaxsv.io.quotes.layout.table import SHORT_SAMPLE, Column, Table, column_of
@@ -33,7 +34,7 @@ _CONSTANT_PRICE = 3
 def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
     """The tables of a sheet: one for each header row, and each side of it. None if it has none."""
     rows = sheet.rows
-    searched = range(min(len(rows), SEARCHED_ROWS))
+    searched = range(searchable(rows[:SEARCHED_ROWS]))
     start = next((i for i in searched if _is_header(rows, i, request)), None)
     if start is None:
         return []
