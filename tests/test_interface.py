@@ -53,7 +53,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxsv
 assert {k: jax.config.values[k] for k in before} == before
-heavy = {"pandas", "matplotlib", "typer", "scipy.stats", "jaxsv.cli"} & set(sys.modules)
+heavy = {"pandas", "pyarrow", "matplotlib", "typer", "scipy.stats", "jaxsv.cli"} & set(sys.modules)
 assert not heavy, heavy
 jaxsv.setup(devices=3)  # has an effect only if JAX has not started
 assert jax.device_count() == 3

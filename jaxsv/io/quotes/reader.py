@@ -44,7 +44,8 @@ def read_surface(
     names the option to settle it. The work is done in float64 whatever JAX's setting.
 
     Args:
-        source: A path or an open file of delimited text or a workbook, or a DataFrame.
+        source: A path or an open file of delimited text, a workbook, JSON, Parquet or an archive
+            of those; or a DataFrame.
         spot: The price of the underlying, in place of the file's.
         date: The quote date, in place of the file's; or the one to read of several.
         expiry: The expiry of all quotes, for a file that gives none.
@@ -60,7 +61,7 @@ def read_surface(
             "months" or "percent".
         quotes: What to read the quotes as: "vols", "prices", or prices of "calls" or "puts".
         underlying: The name of the one to read of several.
-        sheet: The one sheet of a workbook to read.
+        sheet: The one sheet of a workbook, member of an archive or list in JSON to read.
         dayfirst: Whether 01/02/2024 is in February.
         decimal: The decimal mark, "." or ",", for numbers such as 4,500 that could have either.
         encoding: The encoding of a text file.
