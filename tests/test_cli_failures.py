@@ -62,6 +62,12 @@ def test_an_interrupt_is_silent_even_while_starting(monkeypatch, capsys):
     assert not capsys.readouterr().err
 
 
+def test_a_name_with_a_tilde_is_only_a_missing_file(monkeypatch, capsys):
+    monkeypatch.setattr(cli, "prepare_process", lambda: None)
+    assert cli.main(["surface", "~$quotes.xlsx"]) == 1
+    assert "No such file" in capsys.readouterr().err
+
+
 def test_an_ascii_terminal_gets_help_and_errors(fail, monkeypatch):
     monkeypatch.setattr(cli.surface, "__doc__", "Shows σ.")
     for name in ("stdout", "stderr"):

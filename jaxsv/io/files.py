@@ -10,7 +10,7 @@ from typing import Any
 def read_bounded(source: Any, limit: int) -> bytes | str:
     """The content of a path or an open file, refused unread where its size is known."""
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
+        path = Path(os.path.expanduser(source))  # Path.expanduser raises for an unknown user
         require_size(path.stat().st_size, limit)
         with path.open("rb") as file:
             return read_bounded(file, limit)
@@ -28,7 +28,7 @@ def require_size(size: int, limit: int) -> None:
 
 def write_atomically(path: str | os.PathLike, text: str) -> None:
     """Write beside the file and then take its place, so that a failure leaves the old one."""
-    target = Path(path).expanduser()
+    target = Path(os.path.expanduser(path))
     if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
         target.write_text(text, encoding="utf-8")
         return

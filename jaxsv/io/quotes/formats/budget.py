@@ -8,8 +8,8 @@ MAX_COLUMNS = 16_384
 MAX_PARTS = 10_000
 # A cell takes up to 72 bytes, so these fit in 3 GB. An empty one takes only its 8 in the row.
 MAX_CELLS, _EMPTY_PER_CELL = 40_000_000, 8
-# Each cell of a grid is a quote. These are as many as the longest list of calls beside puts has.
-MAX_GRID = 4_000_000
+# Each cell of a grid is a quote. A quote takes about 400 bytes while it is cleaned.
+MAX_GRID = 6_000_000
 # A workbook's markup, and Parquet's numbers in binary, are bulkier than the same table in text.
 _BULK = 2
 
