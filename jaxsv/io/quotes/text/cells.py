@@ -135,6 +135,7 @@ def numbers(cells: Sequence[Cell], decimal: str | None, heading: str) -> np.ndar
             return spelled_out(cell)
 
     values = np.fromiter(map(parse, cells), float, len(cells))
+    values[np.abs(values) < _LARGEST_NUMBER**-2] = 0.0  # dividing by less could overflow
     return np.where(np.abs(values) < _LARGEST_NUMBER, values, np.nan)
 
 
