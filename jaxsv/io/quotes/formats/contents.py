@@ -1,8 +1,6 @@
 """Tell a file's format from its content, and read it and whatever it holds."""
 
 import dataclasses
-import functools
-import operator
 import posixpath
 import re
 from collections.abc import Callable, Mapping
@@ -42,12 +40,7 @@ class Reader:
             return self._zip(content)
         if archives.is_tar(content):
             places = archives.tar_members(content, self.budget)
-            return self._members(
-                {
-                    name: functools.partial(operator.getitem, content, at)
-                    for name, at in places.items()
-                }
-            )
+            return self._members(list(places), lambda path: content[places[path]])
         if content.startswith(_OLE):
             return read_workbook(content, len(content), self.wanted, self.request, self.budget)
         if is_parquet(content):
@@ -90,8 +83,10 @@ class Reader:
         members = archives.zip_members(archive)
         if self.wanted is None:
             self.budget.require_room(sum(member.file_size for member in members.values()))
-        unpack = functools.partial(archives.read_zip_member, archive, budget=self.budget)
-        return self._members({name: functools.partial(unpack, x) for name, x in members.items()})
+        return self._members(
+            list(members),
+            lambda path: archives.read_zip_member(archive, members[path], self.budget),
+        )
 
     def _choose(self, paths: list[str]) -> dict[str, str | None]:
         """The members to open, and what is wanted of each."""
@@ -103,14 +98,14 @@ class Reader:
         within = {p: self.wanted[len(p) + 1 :] for p in paths if self.wanted.startswith(f"{p}/")}
         return named | within or dict.fromkeys(paths, self.wanted)
 
-    def _members(self, members: Mapping[str, Callable[[], bytes]]) -> list[Sheet]:
-        folder = posixpath.dirname(posixpath.commonprefix(list(members)))
-        several = len(members) > 1
+    def _members(self, paths: list[str], unpack: Callable[[str], bytes]) -> list[Sheet]:
+        folder = posixpath.dirname(posixpath.commonprefix(paths))
+        several = len(paths) > 1
         sheets, others = [], {}
-        for path, wanted in self._choose(list(members)).items():
+        for path, wanted in self._choose(paths).items():
             inner, notes = self._inside(wanted), len(self.request.notes)
             try:
-                found = inner.read(members[path]())
+                found = inner.read(unpack(path))
             except NotATable as error:
                 others[path] = error
                 del self.request.notes[notes:]

@@ -15,7 +15,7 @@ from jaxsv.io.quotes.formats.sheet import BATCH_CELLS, as_cell, shared
 _MOST_DAYS = 999_999_999
 _STYLED_NUMBER = re.compile(
     rb'<c( r="\w+")?(?: t="n")? s="\d+"(?: t="n")?>'
-    rb"(?:<f[^<]*(?:</f>)?)?<v>(-?\d+\.?\d*(?:[eE]\+?\d+)?)<"
+    rb"(?:<f[^<]*(?:</f>)?)?<v>(-?\d++\.?\d*(?:[eE]\+?\d+)?)<"
 )
 
 
