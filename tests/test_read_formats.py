@@ -99,6 +99,7 @@ WAYS = {
     "ods": lambda: as_ods(ROWS),
     "records": lambda: as_json(ROWS),
     "records in UTF-16": lambda: as_json(ROWS).decode().encode("utf-16"),
+    "records under a comment": lambda: b"// saved today\n" + as_json(ROWS),
     "JSON lines": lambda: "\n".join(map(json.dumps, records(ROWS))),
     "JSON rows": lambda: json.dumps(ROWS),
     "JSON columns": lambda: json.dumps(FRAME.to_dict("list")),

@@ -16,9 +16,10 @@ Keys = tuple[str, ...]
 # What the objects around a table say of all its rows: from a role to a heading and a value.
 Facts = dict[str, tuple[str, Any]]
 
+# Space, comments and Markdown's fences, which people leave around a document.
+_GAP = re.compile(r"(?:\s+|(?://|#|```).*)*+")
 # A title such as "[1] SPX" or "{draft}" is no JSON.
-_START = re.compile(r'\s*+(?:\{\s*+(?:"|\}\s*+$)|\[\s*+(?:\{|\[\s*+["\[\d]|\]\s*+$))')
-_GAP = re.compile(r"\s*")
+_START = re.compile(_GAP.pattern + r'(?:\{\s*+(?:"|\}\s*+$)|\[\s*+(?:\{|\[\s*+["\[\d]|\]\s*+$))')
 # Objects and lists inside one another. Vendors' answers take about six levels.
 _MAX_DEPTH = 32
 _TOO_DEEP = f"the JSON is nested more than the limit of {_MAX_DEPTH} levels deep"
