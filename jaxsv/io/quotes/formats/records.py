@@ -37,8 +37,11 @@ def is_json(text: str) -> bool:
 def read_records(text: str, budget: Budget) -> list[Sheet]:
     """A sheet for each place in the document that holds a table, named by the keys above it."""
     _require_parsable(text, dataclasses.replace(budget))
+    document = _parse(text)
+    if isinstance(document, dict) and document.get("format") == "jaxsv":
+        raise NotATable("the file is a saved model, not a table")
     finder = _Finder(budget)
-    finder.visit(_parse(text), (), {}, 0)
+    finder.visit(document, (), {}, 0)
     sheets = [_sheet(keys, runs, budget) for keys, runs in finder.runs.items()]
     if not sheets:
         raise NotATable(
