@@ -158,7 +158,7 @@ def _read_spot(chain: Chain, document: Document, strikes: np.ndarray, request: R
         return request.spot
     spot, origin = _fact(document, "spot"), "a title"
     if np.any(chain["spot"] > 0):
-        nearest = chain["maturity"] <= np.nanmin(chain["maturity"][chain["spot"] > 0])
+        nearest = chain["maturity"] <= np.fmin.reduce(chain["maturity"][chain["spot"] > 0])
         spot = median(chain["spot"][nearest & (chain["spot"] > 0)])
         origin = f"the column {document.table['spot'].heading!r}"
     elif not spot > 0:
