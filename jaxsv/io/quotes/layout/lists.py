@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from jaxsv.io.quotes.formats.sheet import searchable
 from jaxsv.io.quotes.layout.columns import confirm, meanings, plain
 from jaxsv.io.quotes.layout.headers import header_at, is_data, is_header, line_of
 from jaxsv.io.quotes.layout.sheets import Sheet
@@ -31,7 +32,7 @@ _CONSTANT_PRICE = 3
 def read_list(sheet: Sheet, titles: Titles, request: Request) -> list[Table]:
     """The tables of a sheet: one for each header row, and each side of it. None if it has none."""
     rows = sheet.rows
-    searched = range(min(len(rows), SEARCHED_ROWS))
+    searched = range(searchable(rows[:SEARCHED_ROWS]))
     start = next((i for i in searched if is_header(rows, i, request)), None)
     if start is None:
         return []

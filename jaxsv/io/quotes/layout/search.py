@@ -3,8 +3,10 @@
 import itertools
 from typing import NamedTuple
 
+from jaxsv.io.quotes.formats.workbooks import hidden_sheets
 from jaxsv.io.quotes.layout.grids import read_grid
 from jaxsv.io.quotes.layout.lists import read_list
+from jaxsv.io.quotes.layout.members import one_chain
 from jaxsv.io.quotes.layout.refusals import why_no_quotes
 from jaxsv.io.quotes.layout.sheets import Sheet
 from jaxsv.io.quotes.layout.table import Column, Table, stack
@@ -30,6 +32,7 @@ class Document(NamedTuple):
 
 
 def find_quotes(sheets: list[Sheet], request: Request) -> Document:
+    sheets = one_chain(sheets, request)
     titles = Titles()
     tables: list[Table] = []
     used = []
@@ -42,7 +45,7 @@ def find_quotes(sheets: list[Sheet], request: Request) -> Document:
             tables, used = [grid], [sheet]
             break
     if not tables:
-        raise ValueError(why_no_quotes(sheets, request))
+        raise ValueError(why_no_quotes(sheets, request) + hidden_sheets(request))
     for sheet in sheets:
         if sheet not in used and len(sheet.rows) < _COVER_ROWS:
             titles.read(sheet.rows, "")
