@@ -46,7 +46,6 @@ class Case(NamedTuple):
     advised: str
     given: str = ""
     count: int = len(CALLS)
-    encoding: str = "utf-8"
     delimiter: str = ","
 
 
@@ -89,10 +88,6 @@ CASES = {
         "but no prices or vols", "--column bid=Спрос --column ask=5"),
     "neither": Case(
         prices("days|행사가|type|종가"), "no strikes, no prices", "--column strike=행사가 --column price=종가"),
-    "the mainland's code page": Case(
-        prices("剩余天数|行权价|类型|收盘价"), "Chinese", "--encoding gb18030", encoding="gbk"),
-    "Taiwan's code page": Case(
-        prices("剩餘天數|履約價|買賣權|收盤價"), "Chinese", "--encoding big5", encoding="cp950"),
     "no column of expiries": Case(
         prices("Päivä|strike|type|mid", "{q.expiry}|{q.strike}|{q.kind}|{q.mid}"),
         "no expiry", "--column expiry=Päivä", f"--date {TODAY}"),
@@ -163,7 +158,7 @@ def read(case, arguments):
     """Read as the command does, so that the advice is followed in the words it was given in."""
     parser = argparse.ArgumentParser()
     reading.declare(parser)
-    content = as_text(case.rows, case.delimiter).encode(case.encoding)
+    content = as_text(case.rows, case.delimiter).encode()
     options = reading.options(parser.parse_args(shlex.split(arguments)))
     return sv.read_surface(io.BytesIO(content), **options)
 
@@ -181,7 +176,7 @@ def test_the_advice_works(name):
     flag, *values = case.advised.split()
     message = refusal(case)
     assert flag in message and "\n" not in message
-    if flag in ("--column", "--unit", "--encoding", "--quotes"):
+    if flag in ("--column", "--unit", "--quotes"):
         assert values[0].split("=")[0] in message.partition(flag)[2]
     surface = read(case, f"{case.given} {case.advised}")
     assert len(surface) == case.count

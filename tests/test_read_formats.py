@@ -40,6 +40,7 @@ from market_samples import (
     true_vol,
 )
 
+import jaxsv as sv
 from jaxsv.io.quotes.formats import delimited
 from jaxsv.io.quotes.layout.sheets import read_sheets
 from jaxsv.io.quotes.request import Request
@@ -252,3 +253,22 @@ def test_a_large_text_shares_its_equal_cells(monkeypatch):
     monkeypatch.setattr(delimited, "_BATCH_ROWS", 7)
     rows = read_sheets(io.BytesIO(CSV), Request())[0].rows
     assert rows == plain and rows[1][0] is rows[2][0]
+
+
+@pytest.mark.parametrize(
+    ("headings", "encoding", "stray"),
+    [
+        ("剩余天数|行权价|类型|收盘价", "gbk", b""),
+        ("剩餘天數|履約價|買賣權|收盤價", "cp950", b""),
+        ("剩余天数|行权价|类型|收盘价", "utf-8", b"\xa0"),
+    ],
+)
+def test_chinese_text_needs_no_encoding(headings, encoding, stray):
+    rows = rows_of(headings, "{q.days}|{q.strike}|{q.kind}|{q.mid}")
+    assert_true_market(sv.read_surface(io.BytesIO(as_text(rows).encode(encoding) + stray)))
+
+
+def test_row_numbers_under_index_are_not_the_spot():
+    heading, *rows = rows_of("days|strike|type|mid", "{q.days}|{q.strike}|{q.kind}|{q.mid}")
+    numbered = [["index", *heading], *([number, *row] for number, row in enumerate(rows))]
+    assert_true_market(sv.read_surface(io.StringIO(as_text(numbered))))

@@ -11,9 +11,10 @@ from jaxsv.io.quotes.formats.delimited import read_delimited
 from jaxsv.io.quotes.formats.encodings import decode
 from jaxsv.io.quotes.formats.parquet import is_parquet, read_parquet
 from jaxsv.io.quotes.formats.records import is_json, read_records
-from jaxsv.io.quotes.formats.sheet import NotATable, Sheet, listed
+from jaxsv.io.quotes.formats.sheet import NotATable, Sheet
 from jaxsv.io.quotes.formats.workbooks import read_workbook
 from jaxsv.io.quotes.request import Request
+from jaxsv.io.quotes.text.cells import listed
 
 _OLE = b"\xd0\xcf\x11\xe0"
 # Archives inside one another. A tar.gz of zips, each with a csv.gz, takes four.

@@ -5,6 +5,7 @@ import re
 
 from jaxsv.io.quotes.formats.sheet import NotATable
 from jaxsv.io.quotes.request import Request, option
+from jaxsv.io.quotes.text.chinese import legacy_encoding
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,9 +17,8 @@ _MARKS = (
 _SAMPLE = 2**16
 # In UTF-16, Latin text has a zero in every other byte, which is half of all, and none between.
 _MANY_ZEROS, _FEW_ZEROS = 0.4, 0.02
-# Most Western text is also valid GB18030, so it takes a word that tables of options have: strike,
-# option, expiry, date, code, call and put in two ways, or a kind of price.
-_CHINESE = re.compile("行权|执行价|期权|到期|日期|代码|认购|认沽|看涨|看跌|[买卖新盘算]价")
+# Text in a code page is UTF-8 only by chance, in a few of its letters beyond ASCII.
+_MOST_DAMAGED = 0.2
 
 
 def decode(content: bytes, request: Request) -> str:
@@ -30,13 +30,19 @@ def decode(content: bytes, request: Request) -> str:
     except UnicodeError:
         if encoding:
             raise NotATable(f"the file is not {encoding} text: it is binary or damaged") from None
-    is_chinese = _CHINESE.search(content[:_SAMPLE].decode("gb18030", errors="replace"))
-    encoding = "GB18030" if is_chinese else "Windows-1252"
+    encoding = _likeliest_encoding(content[:_SAMPLE])
+    fault = "has stray bytes," if encoding == "UTF-8" else "is not UTF-8"
     request.note(
-        f"The text is not UTF-8 and was read as {encoding}; "
-        f"{option('encoding', 'NAME')} says otherwise."
+        f"The text {fault} and was read as {encoding}; {option('encoding', 'NAME')} says otherwise."
     )
     return content.decode(encoding, errors="replace")
+
+
+def _likeliest_encoding(head: bytes) -> str:
+    beyond_ascii = re.findall(r"[^\x00-\x7f]", head.decode(errors="replace"))
+    if beyond_ascii.count("\ufffd") < _MOST_DAMAGED * len(beyond_ascii):
+        return "UTF-8"
+    return (legacy_encoding(head) or "").upper() or "Windows-1252"
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -237,8 +237,6 @@ def _sheet(keys: Keys, runs: list[tuple[Facts, list[dict]]], budget: Budget) -> 
         for record in records:
             columns.update(_flattened(record))
             require_width(len(columns))
-    if len(runs) == 1 and all(x.get("index") == row for row, x in enumerate(runs[0][1])):
-        columns.pop("index", None)  # the numbers of pandas' rows, and not the level of an index
     headings = _headings(list(columns))
     # A column "underlying" has the role of the spot, but may hold a name.
     own = {*headings, *({meaning(heading).role for heading in headings} - {"spot"})}

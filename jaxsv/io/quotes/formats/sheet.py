@@ -57,10 +57,3 @@ def shared(rows: Iterable[Sequence[Any]]) -> list[tuple[Any, ...]]:
     """The rows with one object for all equal cells, which saves most of a large file's memory."""
     first = {}.setdefault  # type: ignore[var-annotated]
     return [tuple(map(first, row, row)) for row in rows]
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    """Names for a message, which stays short however many and long they are."""
-    names = list(names)
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(repr(name[:80]) for name in names[:most]) + more

@@ -6,9 +6,10 @@ from typing import Any
 
 from jaxsv.io.quotes.formats.budget import Budget, require_width
 from jaxsv.io.quotes.formats.isolation import Exhausted, isolated
-from jaxsv.io.quotes.formats.sheet import NotATable, Sheet, listed
+from jaxsv.io.quotes.formats.sheet import NotATable, Sheet
 from jaxsv.io.quotes.formats.workbook_rows import Extent, Filled, Lost, Names, workbook_rows
 from jaxsv.io.quotes.request import Request, option
+from jaxsv.io.quotes.text.cells import listed
 
 _HIDDEN = "Hidden sheets were passed over"
 _STRAYS = "copy the table alone to a new workbook"

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 from jaxsv.fields import require_option
 from jaxsv.io.quotes.request import Request
@@ -106,6 +107,8 @@ def confirm(said: Meaning, cells: Sequence[Cell], beside_prices: bool) -> Meanin
     if role == "spot" and not mostly(is_number, cells):
         is_name = said.concepts == {"underlying"} and mostly(_has_letters, cells)
         return said._replace(role="underlying") if is_name else Meaning(None)
+    if role == "spot" and _number_rows(cells):
+        return Meaning(None)  # as pandas writes under "index"
     if role == "vol" and beside_prices and not said.concepts & {"iv", "implied"}:
         is_volume = mostly(lambda cell: _is_count(cell) or not is_number(cell), cells, 1.0)
         return said._replace(role="volume", doubt=said.doubt + 1) if is_volume else said
@@ -157,6 +160,13 @@ def _confirm_date(said: Meaning, cells: Sequence[Cell]) -> Meaning:
 
 def _has_letters(cell: Cell) -> bool:
     return any(map(str.isalpha, text(cell)))
+
+
+def _number_rows(cells: Sequence[Cell]) -> bool:
+    """Whether they are whole numbers that rise from 0 or 1."""
+    counts = [number(cell) for cell in cells]
+    rises = all(a < b and b.is_integer() for a, b in pairwise(counts))
+    return len(counts) > 1 and counts[0] in (0, 1) and rises
 
 
 def _is_count(cell: Cell) -> bool:

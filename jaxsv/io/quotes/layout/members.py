@@ -8,13 +8,13 @@ import dataclasses
 import re
 from typing import NamedTuple
 
-from jaxsv.io.quotes.formats.sheet import Sheet, listed
+from jaxsv.io.quotes.formats.sheet import Sheet
 from jaxsv.io.quotes.layout.grids import read_grid
 from jaxsv.io.quotes.layout.lists import SEARCHED_ROWS, read_list
 from jaxsv.io.quotes.layout.table import SHORT_SAMPLE, Table
 from jaxsv.io.quotes.layout.titles import Titles
 from jaxsv.io.quotes.request import Request, option
-from jaxsv.io.quotes.text.cells import Cell, decimal_mark, sign
+from jaxsv.io.quotes.text.cells import Cell, decimal_mark, listed, sign
 from jaxsv.io.quotes.text.dates import MONTHS, find_date, read_date
 from jaxsv.io.quotes.text.labels import is_time
 

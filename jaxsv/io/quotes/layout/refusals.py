@@ -7,7 +7,6 @@ from jaxsv.io.quotes.layout.lists import SEARCHED_ROWS
 from jaxsv.io.quotes.layout.sheets import Sheet
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import Row, is_number, listed, text
-from jaxsv.io.quotes.text.chinese import legacy_encoding
 from jaxsv.io.quotes.text.headings import QUOTES
 from jaxsv.io.quotes.text.symbols import is_symbol
 
@@ -19,9 +18,6 @@ def why_no_quotes(sheets: list[Sheet], request: Request) -> str:
     rows = [row for sheet in sheets for row in sheet.rows[:SEARCHED_ROWS] if any(map(text, row))]
     if not rows:
         return "the file is empty"
-    written = " ".join(str(cell) for row in rows for cell in row)
-    if encoding := legacy_encoding(written.encode("cp1252", errors="replace")):
-        return f"the text is Chinese and not Unicode: read it with {option('encoding', encoding)}"
     headers = [header_at(rows, index, request) for index in range(len(rows))]
     header = max(headers, key=_count_words)
     shown = listed(header, _SHOWN_HEADINGS)

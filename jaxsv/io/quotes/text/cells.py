@@ -61,10 +61,11 @@ def folded(cell: Cell) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
-def listed(cells: Sequence[Cell], most: int = _SHOWN_CELLS) -> str:
-    """The first few cells, for a message."""
+def listed(cells: Iterable[Cell], most: int = _SHOWN_CELLS) -> str:
+    """The first few cells or names, for a message that stays short however many they are."""
+    cells = list(cells)
     shown = ", ".join(repr(text(cell)[:_SHOWN_LETTERS]) for cell in cells[:most])
-    return shown + (f" and {len(cells) - most} more" if len(cells) > most else "")
+    return shown + (f" and {len(cells) - most:,} more" if len(cells) > most else "")
 
 
 def each(parse: Callable[[Cell], Any], cells: Sequence[Cell]) -> list[Any]:
