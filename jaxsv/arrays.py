@@ -32,6 +32,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_placed(value: Any) -> bool:
+    """Whether it is an array that `jax.device_put` has tied to its devices."""
+    is_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return is_array and value.committed
+
+
+def unplaced(tree: Any) -> Any:
+    """With placed numbers in NumPy, so that they meet other inputs on any device."""
+
+    def free(leaf: Any) -> Any:
+        is_tied = is_placed(leaf) and isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf) if is_tied else leaf
+
+    return jax.tree.map(free, tree) if any(map(is_placed, jax.tree.leaves(tree))) else tree
+
+
 def namespace(*trees: Any) -> ModuleType:
     """NumPy, unless a value is traced. Outside `jit`, JAX would compile each operation it meets."""
     return jnp if is_traced(trees) else np

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import Real, concrete, is_traced
+from jaxsv.arrays import Real, concrete, is_traced, unplaced
 from jaxsv.frozen import Frozen
 
 
@@ -148,6 +148,13 @@ def _fields(kind: type) -> dict[str, dataclasses.Field]:
     return {field.name: field for field in dataclasses.fields(kind)}
 
 
+@functools.lru_cache(maxsize=256)
+def _undeclared(kind: type) -> list[str]:
+    """The fields that are neither static nor a `parameter`, and so may hold any arrays."""
+    fields = _fields(kind).items()
+    return [name for name, field in fields if not field.metadata.keys() & {"static", "domain"}]
+
+
 class Checked(Frozen):
     """An immutable pytree whose fields are converted and checked when it is built."""
 
@@ -189,7 +196,8 @@ class Checked(Frozen):
 
     def _standardised(self) -> Self:
         parts = {name: part._standardised() for name, part in self._parts().items()}
-        return self._with_fields(**self._converted() | parts)
+        others = {name: unplaced(getattr(self, name)) for name in _undeclared(type(self))}
+        return self._with_fields(**others | self._converted() | parts)
 
     def _takes_as_is(self, name: str, value: Any) -> bool:
         return isinstance(value, Nodes) and name in getattr(self, "curve_fields", ())
@@ -240,7 +248,7 @@ class Checked(Frozen):
             part.check()
         for name, domain in self.domains().items():
             domain.require(self._label(name), self.numbers(name))
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
             for holds, message in self.constraints():
                 if (known := concrete(holds)) is not None and not known.all():
                     values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}

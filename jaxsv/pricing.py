@@ -25,6 +25,7 @@ from jaxsv.methods.packing import Room
 from jaxsv.methods.rare_paths import warn_of_few_paths, warn_of_missed_forward
 from jaxsv.methods.tolerance import has_tolerance, sized_as, to_tolerance
 from jaxsv.models.base import Model
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.transfer import on_device
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
@@ -95,6 +96,7 @@ class Valuation(NamedTuple):
         return self if searched is None else searched[0]
 
 
+@entry_point
 def price(
     model: Model,
     contract: Contract,

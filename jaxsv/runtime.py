@@ -8,6 +8,8 @@ import warnings
 import jax
 
 from jaxsv.programs import folder
+from jaxsv.programs.callers import level_of_caller
+from jaxsv.programs.collectives import wait_for_slow_devices
 
 
 def setup(
@@ -31,12 +33,14 @@ def setup(
     if devices is None:
         flags = os.environ.get("XLA_FLAGS", "")
         if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags:
+            wait_for_slow_devices()
             return
         devices = _usable_cores()
     if devices < 1:
         raise ValueError(f"devices must be at least 1, got {devices}")
     with contextlib.suppress(RuntimeError):  # raised once JAX has started
         jax.config.update("jax_num_cpu_devices", devices)
+        wait_for_slow_devices()
 
 
 def _usable_cores() -> int:
@@ -47,7 +51,7 @@ def _usable_cores() -> int:
 
 def warn_if_float32() -> None:
     """Warn, once in a process, that a result needs more digits than float32 has."""
-    if not jax.config.values["jax_enable_x64"]:
+    if not jax.enable_x64.value:
         _warn_of_float32()
 
 
@@ -56,5 +60,5 @@ def _warn_of_float32() -> None:
     warnings.warn(
         "JAX is in float32: prices are good to about 1e-6 of the spot, which is too coarse for "
         "far strikes, their implied vols and tight fits. Call jaxsv.setup() first for float64.",
-        stacklevel=5,
+        stacklevel=level_of_caller(),
     )

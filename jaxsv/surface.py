@@ -1,6 +1,5 @@
 """Quoted implied vols, with the market they were quoted in."""
 
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jaxsv.arrays import Real, is_traced
 from jaxsv.fields import Checked, as_real, broadcast_shape, parameter
 from jaxsv.market import Market
+from jaxsv.programs.callers import level_of_caller
 
 # An index has a skew × √T near −0.15, and a correlation near −0.75.
 _CORRELATION_PER_SKEW = 5
@@ -63,7 +63,7 @@ class Surface(Checked):
     def __post_init__(self) -> None:
         super().__post_init__()
         if doubt := doubt_about_units(self):
-            warnings.warn(doubt, stacklevel=_level_of_caller())
+            warnings.warn(doubt, stacklevel=level_of_caller())
 
     @classmethod
     def from_vols(
@@ -163,13 +163,3 @@ def doubt_about_units(surface: Surface) -> str | None:
             f"vols are decimals, so if {example:.4g}% was meant, divide by 100."
         )
     return None
-
-
-def _level_of_caller() -> int:
-    """The `stacklevel` of the nearest code that is not ours, nor part of building a module."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and (
-        frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxsv", "equinox", "dataclasses")
-    ):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -11,6 +11,7 @@ import optax
 
 from jaxsv.calibration.levenberg_marquardt import LEVENBERG_MARQUARDT
 from jaxsv.calibration.objective import Evaluation, Objective
+from jaxsv.transforms.settings import custom_jvp
 
 # An error in vol below this is an exact fit: the pricer itself is no more accurate.
 _EXACT = {"float64": 1e-9, "float32": 1e-5}
@@ -121,18 +122,30 @@ def _stepper(
     is_own = optimizer is LEVENBERG_MARQUARDT
     state = optimizer.init(start) if is_own else _init(optimizer, start)
     searched = None if is_own else objective.traceable()
+    # `optax.lookahead` keeps a slow copy of the point beside the one that is evaluated.
+    slow = start if _looks_ahead(state) else None
 
     def step(vector: np.ndarray, at: Evaluation) -> np.ndarray:
-        nonlocal state
+        nonlocal state, slow
         value, gradient = at.value / unit, at.gradient / unit
         if is_own:
             extra = {"value": value, "curvature": at.curvature / unit}
             updates, state = LEVENBERG_MARQUARDT.update(gradient, state, vector, **extra)
         else:
-            updates, state = _update(optimizer, searched, unit, vector, state, value, gradient)
+            point = vector if slow is None else optax.LookaheadParams(vector, slow)
+            updates, state = _update(optimizer, searched, unit, point, state, value, gradient)
+            if slow is not None:
+                updates, slow = updates.fast, slow + np.asarray(updates.slow)
         return (vector + np.asarray(updates)).astype(vector.dtype)
 
     return step
+
+
+def _looks_ahead(state: Any) -> bool:
+    def is_lookahead(part: Any) -> bool:
+        return isinstance(part, optax.LookaheadState)
+
+    return any(map(is_lookahead, jax.tree.leaves(state, is_leaf=is_lookahead)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -146,12 +159,12 @@ def _update(
     optimizer: optax.GradientTransformation,
     objective: Any,
     unit: jax.Array,
-    vector: jax.Array,
+    point: Any,
     state: Any,
     value: jax.Array,
     gradient: jax.Array,
 ) -> tuple[Any, Any]:
-    @jax.custom_jvp
+    @custom_jvp
     def loss(vector: jax.Array) -> jax.Array:
         return objective(vector).value / unit
 
@@ -162,5 +175,5 @@ def _update(
         return at.value / unit, at.gradient @ tangents[0] / unit
 
     return optax.with_extra_args_support(optimizer).update(
-        gradient, state, vector, value=value, grad=gradient, value_fn=loss
+        gradient, state, point, value=value, grad=gradient, value_fn=loss
     )

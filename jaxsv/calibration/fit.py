@@ -26,8 +26,10 @@ from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.random.keys import checked_key
 from jaxsv.surface import Surface, doubt_about_units
+from jaxsv.transforms.settings import with_own_settings
 
 # A simulation's noise beyond a tenth of a vol point is no excuse: it comes of parameters run wild.
 _MOST_NOISE = 1e-3
@@ -82,6 +84,7 @@ class Fit(Frozen):
         return f"Fit({self.model!r}, rmse={self.rmse:.6f}, {self.message}{caveat})"
 
 
+@with_own_settings
 def calibrate(
     model: Model | type[Model],
     surface: Surface,
@@ -174,7 +177,7 @@ def calibrate(
     doubts = doubt_about_units(surface), about_parameters(search, descent, determinacy, chosen)
     findings = tuple(filter(None, doubts))
     for finding in findings:
-        warnings.warn(finding, RuntimeWarning, stacklevel=2)
+        warnings.warn(finding, RuntimeWarning, stacklevel=level_of_caller())
     return Fit(
         model=fitted,
         surface=surface,

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxsv.arrays import is_traced
 from jaxsv.calibration.objective import quote_weights
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.surface import Surface, doubt_about_units
+from jaxsv.transforms.settings import with_own_settings
 
 
 class GroupFit(NamedTuple):
@@ -30,6 +32,7 @@ class GroupFit(NamedTuple):
     vols: np.ndarray
 
 
+@with_own_settings
 def fit_groups(surface: Surface, *, weights: Any = "equal") -> GroupFit:
     """Fit the first-order multiscale smile, by one linear regression.
 
@@ -55,7 +58,7 @@ def fit_groups(surface: Surface, *, weights: Any = "equal") -> GroupFit:
         raise ValueError("fit_groups cannot be traced by JAX")
     surface.require_no_cash_dividends("fit_groups")
     if doubt := doubt_about_units(surface):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        warnings.warn(doubt, RuntimeWarning, stacklevel=level_of_caller())
     maturity, vol = np.asarray(surface.maturity, float), np.asarray(surface.vol, float)
     moneyness = np.log(np.asarray(surface.strike, float) / np.asarray(surface.forward, float))
     terms = np.stack([np.ones_like(vol), maturity, moneyness / maturity, moneyness], axis=1)

@@ -16,12 +16,14 @@ from jaxsv.methods.path_method import PathMethod
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.jit import program
 from jaxsv.programs.transfer import on_device
+from jaxsv.transforms.settings import with_own_settings
 
 # The step in the coordinates for the Hessian. A narrow one balances truncation against rounding in
 # float64. For a simulation, a wide one is far calmer than its second derivative along the paths.
 _NARROW_BUMP, _WIDE_BUMP = 1e-4, 2e-2
 
 
+@with_own_settings
 def quote_risk(
     fit: Fit, contract: Contract, method: Method | None = None, *, key: jax.Array | None = None
 ) -> Estimate:

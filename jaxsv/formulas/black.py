@@ -28,7 +28,9 @@ from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.programs.elementwise import elementwise
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import program
+from jaxsv.transforms.settings import custom_jvp
 
 # Mills' ratio is fitted for z ≥ −_MILLS_REACH, in the variable 1/(z + _MILLS_SHIFT).
 _MILLS_REACH = 1.0
@@ -48,6 +50,7 @@ _DOMAINS = {
 }
 
 
+@entry_point
 def black(forward: Real, strike: Real, maturity: Real, vol: Real, kind: Any = "call") -> jax.Array:
     """The undiscounted price ±[F N(±d₁) − K N(±d₂)], with d₁,₂ = log(F/K)/(σ√T) ± σ√T/2.
 
@@ -88,7 +91,7 @@ def nan_unless_valid(**numbers: Real) -> jax.Array:
     return jnp.where(functools.reduce(jnp.logical_and, verdicts), 1.0, jnp.nan)
 
 
-@jax.custom_jvp
+@custom_jvp
 def black_price(forward: Real, strike: Real, deviation: Real, sign: Real) -> jax.Array:
     """`black` without checks, given the deviation σ√T and a sign: 1 for a call, −1 for a put."""
     d = deviation / 2 - log_distance(forward, strike) / deviation
@@ -156,7 +159,7 @@ def mills_ratio(z: jax.Array) -> jax.Array:
     return near * terms[0]
 
 
-@jax.custom_jvp
+@custom_jvp
 def cdf_from_pdf(x: jax.Array, pdf: jax.Array) -> jax.Array:
     """N(x) given φ(x), as accurate as `mills_ratio` and several times as quick as `erfc`."""
     tail = pdf * mills_ratio(abs(x))

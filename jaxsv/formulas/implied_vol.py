@@ -26,8 +26,10 @@ from jaxsv.formulas.nan_reasons import NanReasons, nan_reasons
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
 from jaxsv.programs.elementwise import elementwise
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import program
 from jaxsv.transforms.fusion import computed_once
+from jaxsv.transforms.settings import custom_jvp
 
 # Each step is of fourth order, so three take a guess that is good to a third down to rounding.
 _STEPS = 3
@@ -60,6 +62,7 @@ def implied_vol(
 ) -> tuple[jax.Array, NanReasons]: ...
 
 
+@entry_point
 def implied_vol(
     price: Real,
     forward: Real,
@@ -119,7 +122,7 @@ def _implied_vol(
     return jnp.where(solved, vol, jnp.nan) * validity
 
 
-@jax.custom_jvp
+@custom_jvp
 def implied_deviation(price: Real, forward: Real, strike: Real, sign: Real) -> jax.Array:
     """`implied_vol` without checks, as σ√T, given a sign: 1 for a call, −1 for a put."""
     intrinsic = jnp.maximum(sign * (forward - strike), 0.0)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxsv.arrays import Real
 from jaxsv.numerics.quotients import inverse, quotient, root
 from jaxsv.transforms.fusion import computed_once
+from jaxsv.transforms.settings import custom_jvp
 
 # Added to every variance, so that none divides by zero, in a second derivative either. Its root
 # is no more than the rounding of a log forward, so it moves no price.
@@ -39,7 +40,7 @@ def _d2_and_deviation(
     return quotient(log_forward - log_strike, deviation) - deviation / 2, deviation
 
 
-@jax.custom_jvp
+@custom_jvp
 def lognormal_option(log_forward: Real, strike: Real, variance: Real, sign: Real) -> jax.Array:
     """E[(sign × (S − strike))⁺], where log S has this variance and S the mean e^log_forward."""
     d2, deviation = _d2_and_deviation(log_forward, strike, variance)

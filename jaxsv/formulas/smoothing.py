@@ -13,6 +13,7 @@ from jaxsv.numerics.elementary import normal_quantile
 from jaxsv.numerics.quotients import quotient, root
 from jaxsv.numerics.safe import tiny
 from jaxsv.transforms.fusion import computed_once
+from jaxsv.transforms.settings import custom_jvp
 
 # No normal lies this far out, yet its density is still a number in float32.
 _REACH = 8.0
@@ -64,7 +65,7 @@ def confined(z: Real, low: Real | None, high: Real | None) -> tuple[jax.Array, j
     return draw, mass
 
 
-@jax.custom_jvp
+@custom_jvp
 def _confined(z: Real, low: Real, high: Real | None) -> tuple[jax.Array, ...]:
     """The draw and the mass, and then Φ(z) and Φ(−z), which their derivatives need."""
     below, from_low = _tails(low)

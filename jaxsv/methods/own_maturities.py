@@ -12,6 +12,7 @@ from jaxsv.arrays import Real
 from jaxsv.methods.base import Run
 from jaxsv.times import reached
 from jaxsv.transforms.derivative_rules import sparse_jvp
+from jaxsv.transforms.settings import custom_jvp
 
 
 def with_own_maturities(
@@ -38,7 +39,7 @@ def with_own_maturities(
         run, change = sparse_jvp(lambda rest: run_at(maturity, rest), (rest,), tangents[2:])
         return run, change._replace(replicates=change.replicates + slope * tangents[0])
 
-    function = jax.custom_jvp(in_maturity)
+    function = custom_jvp(in_maturity)
     function.defjvp(rule, symbolic_zeros=True)
     return function(jnp.asarray(maturity), fixed_dates, rest)
 

@@ -10,6 +10,7 @@ from jaxsv.contracts.base import PAYOFF, Contract
 from jaxsv.estimate import Estimate
 from jaxsv.market import Market
 from jaxsv.models.base import Model
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.simulation.spacing import pace_of
 
 # A payoff of one sign that n paths carry has a standard error of about 1/√n of its price. Below
@@ -26,7 +27,7 @@ def warn_of_missed_forward(share: Real | None) -> None:
             "Price the bounded side and use parity, cap the payoff, or for a barrier use "
             "FiniteDifference or MixedPDE.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=level_of_caller(),
         )
 
 
@@ -51,5 +52,5 @@ def warn_of_few_paths(
             f"{value[is_rare].max():.2g}: that may be several times too low, and its error and its "
             f"greeks cannot be trusted. Use more paths{guided}.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=level_of_caller(),
         )

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.safe import horner
+from jaxsv.transforms.settings import custom_jvp
 
 # The last power of the squared half angle, by precision. At π/2 the next term is 2e-17, or 6e-9.
 _LAST_POWER_64, _LAST_POWER_32 = 10, 6
@@ -37,7 +38,7 @@ def _half_angle(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
     return cosine, half * horner([1 / math.factorial(2 * n + 1) for n in powers], -half * half)
 
 
-@jax.custom_jvp
+@custom_jvp
 def cos_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The cosine and sine of a real angle, with the error of one rounding of the angle."""
     cosine, sine = _half_angle(angle)
@@ -50,7 +51,7 @@ def _cos_sin_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple
     return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
 
 
-@jax.custom_jvp
+@custom_jvp
 def reciprocal(z: jax.Array) -> jax.Array:
     scale = 1 / norm(z)
     return lax.complex(z.real * scale, -z.imag * scale)
@@ -59,7 +60,7 @@ def reciprocal(z: jax.Array) -> jax.Array:
 reciprocal.defjvps(lambda tangent, result, _: -tangent * (result * result))
 
 
-@jax.custom_jvp
+@custom_jvp
 def complex_sqrt(z: jax.Array) -> jax.Array:
     """The principal root of a number other than zero."""
     larger = jnp.sqrt(0.5 * (jnp.sqrt(norm(z)) + abs(z.real)))
@@ -74,7 +75,7 @@ def complex_sqrt(z: jax.Array) -> jax.Array:
 complex_sqrt.defjvps(lambda tangent, result, _: tangent * (0.5 * reciprocal(result)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def complex_exp(z: jax.Array) -> jax.Array:
     modulus = jnp.exp(z.real)
     cosine, sine = cos_sin(z.imag)
@@ -84,7 +85,7 @@ def complex_exp(z: jax.Array) -> jax.Array:
 complex_exp.defjvps(lambda tangent, result, _: tangent * result)
 
 
-@jax.custom_jvp
+@custom_jvp
 def complex_expm1(z: jax.Array) -> jax.Array:
     """exp(z) − 1, accurate near zero."""
     modulus = jnp.exp(z.real)
@@ -97,7 +98,7 @@ def complex_expm1(z: jax.Array) -> jax.Array:
 complex_expm1.defjvps(lambda tangent, result, _: tangent * (result + 1))
 
 
-@jax.custom_jvp
+@custom_jvp
 def complex_log1p(z: jax.Array) -> jax.Array:
     """The principal log(1 + z), accurate near zero."""
     x, y = 1 + z.real, z.imag

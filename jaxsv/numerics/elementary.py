@@ -13,6 +13,7 @@ from jax import lax
 from jaxsv.numerics.rationals import NORMAL_QUANTILE
 from jaxsv.numerics.safe import horner
 from jaxsv.transforms.fusion import computed_once
+from jaxsv.transforms.settings import custom_jvp
 
 _MANTISSA_BITS = 52
 # The last power of the series for atanh s. A mantissa within √2 of 1 has |s| < 0.172, where the
@@ -20,7 +21,7 @@ _MANTISSA_BITS = 52
 _ATANH_DEGREE = 19
 
 
-@jax.custom_jvp
+@custom_jvp
 def fast_log(x: jax.Array) -> jax.Array:
     """The logarithm of a positive, finite, normal number, from its exponent bits."""
     if x.dtype != jnp.float64:

@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.numerics.quotients import inverse
+from jaxsv.transforms.settings import custom_jvp
 
 
 def solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
@@ -22,7 +23,7 @@ def solve_linear(matrix: jax.Array, columns: jax.Array) -> jax.Array:
     return lax.scan(eliminate, rows, jnp.arange(size, dtype=np.uint32))[0][:, size:]
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverted(matrix: jax.Array) -> jax.Array:
     """The inverse, whose derivatives need no further elimination."""
     return solve_linear(matrix, jnp.broadcast_to(np.eye(len(matrix))[..., None], matrix.shape))

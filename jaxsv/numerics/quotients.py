@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsv.arrays import Real
+from jaxsv.transforms.settings import custom_jvp
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverse(x: Real) -> jax.Array:
     return 1 / jnp.asarray(x)
 
@@ -21,7 +22,7 @@ def inverse(x: Real) -> jax.Array:
 inverse.defjvps(lambda tangent, result, _: -tangent * (result * result))
 
 
-@jax.custom_jvp
+@custom_jvp
 def root(x: Real) -> jax.Array:
     return jnp.sqrt(x)
 
@@ -29,7 +30,7 @@ def root(x: Real) -> jax.Array:
 root.defjvps(lambda tangent, result, _: tangent * (0.5 * inverse(result)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def quotient(numerator: Real, denominator: Real) -> jax.Array:
     return jnp.divide(numerator, denominator)
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.stages import Lowered
 
+from jaxsv.programs.collectives import without_timeouts
 from jaxsv.programs.description import NotBuiltIn, describe, describe_structure, digest
 from jaxsv.programs.progress import LOGGER
 from jaxsv.programs.signature import jax_context, leaf_signature
@@ -105,7 +106,8 @@ def _placement(leaf: Any) -> Any:
 
 
 def _variables() -> list[tuple[str, str]]:
-    return sorted(item for item in os.environ.items() if item[0].startswith(_VARIABLES))
+    ours = {k: without_timeouts(v) for k, v in os.environ.items() if k.startswith(_VARIABLES)}
+    return sorted(item for item in ours.items() if item[1])
 
 
 _VARIABLES_AT_IMPORT = _variables()

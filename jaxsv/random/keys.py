@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import KeyWords
+from jaxsv.arrays import KeyWords, unplaced
 from jaxsv.random.counter import fold_in, mix
 
 # What jax.random.key(0) holds, without compiling anything to find out.
@@ -21,7 +21,7 @@ def checked_key(key: Any) -> Any:
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
         raise ValueError(f"key must be one JAX key, such as jax.random.key(1), got {key!r}")
-    return key
+    return unplaced(key)
 
 
 def seeds_of(key: KeyWords) -> jax.Array:

@@ -17,6 +17,7 @@ from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
 from jaxsv.numerics.padding import padded_size
 from jaxsv.pricing import checked_valuation
+from jaxsv.transforms.settings import with_own_settings
 
 _LEAST_ROOM = 256
 
@@ -39,6 +40,7 @@ class ExerciseBoundary(NamedTuple):
     upper: np.ndarray
 
 
+@with_own_settings
 def exercise_boundary(
     model: Model,
     contract: Contract,

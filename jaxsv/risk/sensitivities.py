@@ -15,6 +15,7 @@ from jaxsv.methods.base import Method, Split
 from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
 from jaxsv.pricing import checked_valuation
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.transfer import on_device
 from jaxsv.risk.first_order import first_order
 from jaxsv.risk.of_grid import of_grid
@@ -63,6 +64,7 @@ class Greeks(Frozen):
         return f"Greeks(\n{''.join(shown)})"
 
 
+@entry_point
 def greeks(
     model: Model,
     contract: Contract,

@@ -15,6 +15,7 @@ from jaxsv.numerics.safe import horner, tiny
 from jaxsv.schemes.base import Scheme, SquareRootTerms
 from jaxsv.schemes.moments import Affine, Moments, mean_integrated_variance
 from jaxsv.transforms.fusion import computed_once, tangents_once
+from jaxsv.transforms.settings import custom_jvp
 
 
 class SquaredGaussian(Scheme):
@@ -56,7 +57,7 @@ def _step(v: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:
     return jnp.maximum(mean + covariance * ratio, 0.0), step
 
 
-@jax.custom_jvp
+@custom_jvp
 def standard_shock(spread: jax.Array, normal: jax.Array) -> jax.Array:
     """The squared Gaussian of mean 1 and deviation `spread`, less 1, over `spread`."""
     spread = jnp.minimum(spread, MAX_SPREAD)  # past it, one step in a million leaves zero
@@ -92,7 +93,7 @@ def _shock_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 standard_shock.defjvp(_shock_jvp, symbolic_zeros=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _polynomial(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
     """Its derivative is another polynomial, where autodiff would give a recurrence a tangent."""
     return horner(coefficients, x)

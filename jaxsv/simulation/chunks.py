@@ -109,7 +109,8 @@ def mean_over_chunks(
             again in place of storing it.
         share: The weight of each chunk, where it is not one over their number.
     """
-    is_fixed, devices = isinstance(chunks, int), _devices()
+    is_fixed = isinstance(chunks, int)
+    devices = _devices(for_caller=is_fixed)
     if is_fixed and chunks == 1:
         return sample(jnp.uint32(0))
     # Either one lets it be traced just once, for its shapes and for the loop.
@@ -141,9 +142,11 @@ def mean_over_chunks(
     )()
 
 
-def _devices() -> list[Any]:
-    """All devices of all hosts, unless the caller has a mesh of their own."""
-    return jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
+def _devices(*, for_caller: bool) -> list[Any]:
+    """All of all hosts, unless the caller has a mesh, or a device for a program of their own."""
+    has_device = for_caller and jax.default_device.value is not None
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    return jax.devices()[:1] if has_device or has_mesh else jax.devices()
 
 
 def _compensated_add(total: Any, lost: Any, terms: Any) -> tuple[Any, Any]:

@@ -15,6 +15,7 @@ from jaxsv.models.base import Model
 from jaxsv.models.heston import Heston
 from jaxsv.models.square_root import SquareRoot
 from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import is_outermost
 from jaxsv.random.keys import checked_key
 from jaxsv.schemes.base import Scheme
@@ -49,6 +50,7 @@ class Paths(Frozen):
     weight: jax.Array | None = None
 
 
+@entry_point
 def simulate(
     model: Model | SquareRoot,
     market: Market | None = None,

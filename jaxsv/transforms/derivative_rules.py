@@ -7,13 +7,15 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsv.transforms.settings import custom_jvp
+
 
 def forbid_gradient(tree: Any, message: str) -> Any:
     """The pytree itself, which raises a ValueError if anything is differentiated through it."""
     return jax.tree.map(functools.partial(_forbidden, message), tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _forbidden(message: str, x: jax.Array) -> jax.Array:
     return x
 
@@ -28,7 +30,7 @@ def forbid_second_derivative(tree: Any, message: str) -> Any:
     return jax.tree.map(functools.partial(_once, message), tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _once(message: str, x: jax.Array) -> jax.Array:
     return x
 
@@ -43,7 +45,7 @@ def with_derivative_of(plain: Callable[..., Any], smooth: Callable[..., Any]) ->
 
     Both return one pytree of float arrays, and neither may close over a traced value.
     """
-    function = jax.custom_jvp(plain)
+    function = custom_jvp(plain)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         return function(*primals), sparse_jvp(smooth, primals, tangents)[1]

@@ -6,6 +6,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsv.arrays import Real
+from jaxsv.transforms.settings import custom_jvp
 
 
 def computed_once(x: Real) -> jax.Array:
@@ -13,7 +14,7 @@ def computed_once(x: Real) -> jax.Array:
     return _stored.bind(x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def tangents_once(x: jax.Array) -> jax.Array:
     """x itself, which is `computed_once` only where it is differentiated."""
     return x

@@ -24,6 +24,7 @@ from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.elimination import inverted, solve_linear
 from jaxsv.numerics.quotients import inverse
+from jaxsv.transforms.settings import custom_jvp
 
 # After a step of Newton's this short, in standard deviations, the error is near its square.
 _LAST_STEP = 3e-4
@@ -156,7 +157,7 @@ def solve(shape: jax.Array, equation: Equation, is_wanted: jax.Array, grid: Grid
     return jnp.where(step <= _LAST_STEP, shape, jnp.nan)
 
 
-@jax.custom_jvp
+@custom_jvp
 def as_solution(
     shape: jax.Array, equation: Equation, is_solved: jax.Array, grid: Grid
 ) -> jax.Array:

@@ -19,8 +19,10 @@ from jaxsv.formulas.implied_vol import rounding_of
 from jaxsv.formulas.nan_reasons import NanReasons, Reason
 from jaxsv.numerics.quotients import inverse
 from jaxsv.numerics.safe import safe_divide, safe_sqrt
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import program
 from jaxsv.programs.transfer import on_device
+from jaxsv.transforms.settings import custom_jvp
 
 
 @overload
@@ -51,6 +53,7 @@ def american_implied_vol(
 ) -> tuple[jax.Array, NanReasons]: ...
 
 
+@entry_point
 def american_implied_vol(
     price: Real,
     spot: Real,
@@ -137,7 +140,7 @@ def _of_put(rounding: Real, price: jax.Array, terms: Terms, grid: Grid) -> jax.A
     return jnp.where(is_solved | is_floor, vol, -reason)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _deviation(price: jax.Array, terms: Terms, is_wanted: jax.Array, grid: Grid) -> jax.Array:
     """σ√T, or zero where it is not wanted or not found."""
     deviation = search_deviation(price, terms, is_wanted, grid)

@@ -21,6 +21,7 @@ from jaxsv.formulas.black import cdf_from_pdf, mills_ratio
 from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.numerics.quotients import inverse, root
 from jaxsv.transforms.fusion import tangents_once
+from jaxsv.transforms.settings import custom_jvp
 
 # The two legs of exercise, on a first axis: the strike received, and the share given up.
 _IS_SHARE = np.array([False, True])[:, None, None]
@@ -115,7 +116,7 @@ def _earned_below(
     return strike - jnp.exp(put.log_spot) * share
 
 
-@jax.custom_jvp
+@custom_jvp
 def _mills(z: jax.Array) -> jax.Array:
     """Mills' ratio. Its derivative zM − 1 compiles far sooner than the polynomial's would."""
     return mills_ratio(z)

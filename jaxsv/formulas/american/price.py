@@ -9,9 +9,11 @@ from jaxsv.arrays import Real
 from jaxsv.formulas.american.dispatch import Sides, dispatch
 from jaxsv.formulas.american.value import Terms, american_value
 from jaxsv.formulas.black import checked_quote, nan_unless_valid
+from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import program
 
 
+@entry_point
 def american_price(
     spot: Real,
     strike: Real,

@@ -17,6 +17,7 @@ from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse, quotient
 from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.transforms.fusion import tangents_once
+from jaxsv.transforms.settings import custom_jvp
 
 # A smaller σ√T counts as none. It moves a price by under half as much of the strike.
 _LEAST_DEVIATION = {"float64": 1e-9, "float32": 1e-5}
@@ -90,7 +91,7 @@ def value_given(
     return jnp.where(is_certain, certain, _with_slopes_of(bounded, value)), inside
 
 
-@jax.custom_jvp
+@custom_jvp
 def _with_slopes_of(value: jax.Array, other: jax.Array) -> jax.Array:
     return value
 

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxsv.numerics.elimination import solve_linear
 from jaxsv.transforms.loops import entry
+from jaxsv.transforms.settings import custom_jvp
 
 
 class Tridiagonal(NamedTuple):
@@ -82,7 +83,7 @@ def product(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-@jax.custom_jvp
+@custom_jvp
 def inverse(matrix: jax.Array) -> jax.Array:
     """Its derivative needs no further elimination."""
     return solve_linear(matrix, jnp.eye(len(matrix)))

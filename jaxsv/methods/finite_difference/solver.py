@@ -28,6 +28,7 @@ from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.times import reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
 from jaxsv.transforms.loops import SKIPPED_TOGETHER, scan_skipping
+from jaxsv.transforms.settings import custom_jvp
 
 # The points of the polynomials that read a mesh: for today's gamma, and after a dividend.
 _READING_ORDER, _DIVIDEND_ORDER = 6, 4
@@ -238,7 +239,7 @@ def _only_if(condition: Real, change: Callable[[Any], Any], tree: Any) -> Any:
     return lax.cond(condition, change, lambda tree: tree, tree)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _ramp(x: jax.Array) -> jax.Array:
     """max(x, 0), whose second derivative is an error and not a silent zero."""
     return jnp.maximum(x, 0.0)

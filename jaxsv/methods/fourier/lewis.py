@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsv.methods.expiry_rows import Expiries
 from jaxsv.methods.fourier.filon import fourier_integrals
+from jaxsv.transforms.settings import custom_jvp
 
 # From a model, dates (date, 1) and frequencies (date, node) to the log of the characteristic
 # function there, and a stack of factors (factor, date, node) of which the first is 1.
@@ -45,7 +46,7 @@ def lewis_integral(
 
 
 def _integrals(weight: _Weight, integrand: _Integrand, inputs: _Inputs) -> tuple[jax.Array, Any]:
-    @jax.custom_jvp
+    @custom_jvp
     def integrate(inputs: _Inputs) -> tuple[jax.Array, jax.Array]:
         model, maturity, k, expiries = inputs
         first, owner = (slice(None), None) if expiries is None else expiries[:2]

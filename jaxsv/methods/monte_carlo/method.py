@@ -30,6 +30,7 @@ from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import lognormal_refusal
 from jaxsv.numerics.padding import padded_size
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.simulation.chunks import Layout
 from jaxsv.transforms.derivative_rules import with_derivative_of
 
@@ -163,7 +164,7 @@ class MonteCarlo(PathMethod):
                 f"of {estimate.paths} carry the price, so neither it nor its standard error can be "
                 "trusted. Use a closer guide, or more paths.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=level_of_caller(),
             )
 
     def _estimator(self, smooth: bool) -> Estimator:

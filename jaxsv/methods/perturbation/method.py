@@ -22,6 +22,7 @@ from jaxsv.methods.perturbation.expansion import expansion
 from jaxsv.methods.perturbation.remainder import remainder
 from jaxsv.models.base import Model
 from jaxsv.models.multiscale.model import TimeScales
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.times import is_today, reached
 
 
@@ -83,7 +84,7 @@ class Perturbation(Method):
                 f"the expansion gave a negative price, {value.min():.3g}: its corrections outweigh "
                 "the leading term this far from the money. Use Mixed or MonteCarlo.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=level_of_caller(),
             )
 
 
