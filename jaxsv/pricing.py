@@ -1,10 +1,13 @@
 """`price`: check the inputs, choose a method, and run it compiled."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
+from jaxsv import limits
 from jaxsv.arrays import KeyWords, Real, held, is_traced
 from jaxsv.capabilities import has
 from jaxsv.contracts.base import Contract
@@ -26,11 +29,16 @@ from jaxsv.methods.rare_paths import warn_of_few_paths, warn_of_missed_forward
 from jaxsv.methods.tolerance import has_tolerance, sized_as, to_tolerance
 from jaxsv.models.base import Model
 from jaxsv.programs.entry_point import entry_point
+from jaxsv.programs.jit import is_outermost
+from jaxsv.programs.memory import require_memory
 from jaxsv.programs.transfer import on_device
 from jaxsv.random.keys import checked_key
 from jaxsv.runtime import warn_if_float32
 
 _WITHOUT_SPOT_PATHS = (ClosedForm(), FixedPoint(), Fourier(), FiniteDifference(), Mixed())
+_PRICES = "the number of prices (strikes × maturities × spots)"
+# What the host takes to sort, pad and join them, before and after any program.
+_BYTES_A_PRICE = 160
 
 # An estimate, or a pytree of them.
 Result = TypeVar("Result")
@@ -165,12 +173,25 @@ def checked_valuation(
     model, contract, market = model.checked(), contract.checked(), market.checked()
     model.require_scalars()
     market.require_scalars("spot")
-    if 0 in contract.shape(market):
-        raise ValueError(f"there is nothing to price: the shape is {contract.shape(market)}")
+    if 0 in (shape := contract.shape(market)):
+        raise ValueError(f"there is nothing to price: the shape is {shape}")
+    limits.PRICES.require(_PRICES, math.prod(shape))
     warn_if_float32()
     market = market.until(contract.maturities().max())
     method = _able_method(model, contract, market, method)
+    _require_room(method, contract, math.prod(shape))
     return Valuation(method, model, contract, market, checked_key(key))
+
+
+def _require_room(method: Method, contract: Contract, prices: int) -> None:
+    name = type(method).__name__
+    method.most_prices.require(f"for {name}, {_PRICES}", prices)
+    if not method.is_exact:
+        limits.DATES.require(f"for {name}, the fixings or dates", np.size(contract.observations()))
+    if is_outermost():
+        require_memory(
+            f"{prices:,} prices", _BYTES_A_PRICE * prices, "ask for fewer strikes or spots"
+        )
 
 
 def _refusal(method: Method, model: Model, contract: Contract, market: Market) -> str | None:

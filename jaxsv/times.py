@@ -1,5 +1,6 @@
 """Times in years, and when two of them are the same date."""
 
+import jax
 import jax.numpy as jnp
 
 from jaxsv.arrays import Real
@@ -9,6 +10,8 @@ DAYS_A_YEAR = 365.0
 _SAME_DATE = 1e-9
 # Float32 needs a relative term too: a time on a grid has been rounded a few times.
 _ROUNDINGS = 4
+# Up to this many dates, comparing a time with each compiles and runs sooner than a search.
+FEW_DATES = 256
 
 
 def date_slack(date: Real) -> Real:
@@ -19,6 +22,13 @@ def date_slack(date: Real) -> Real:
 def reached(time: Real, date: Real) -> Real:
     """Whether a time is on or after a date."""
     return time >= date - date_slack(date)
+
+
+def count_reached(times: Real, dates: Real) -> jax.Array:
+    """How many of the increasing dates each time is on or after, without a table of all pairs."""
+    if len(dates) <= FEW_DATES:
+        return jnp.sum(reached(times[..., None], dates), axis=-1)
+    return jnp.searchsorted(dates - date_slack(dates), times, side="right")
 
 
 def is_today(date: Real) -> Real:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv.programs.memory import require_memory
 from jaxsv.arrays import Real
 from jaxsv.contracts.base import RunningAverage
 from jaxsv.contracts.capabilities import PathExposure
-from jaxsv.contracts.exposure import Exposure
+from jaxsv.contracts.exposure import Exposure, sums_to_end
 from jaxsv.contracts.schedule import WithFixings, ends_on
 from jaxsv.contracts.vanilla import Option
 from jaxsv.fields import choice, parameter
@@ -18,7 +19,10 @@ from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.market import Market
 from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.process import Move, per_path
-from jaxsv.times import is_today, reached
+from jaxsv.times import FEW_DATES, count_reached, is_today, reached
+
+# Each maturity has its own share of each fixing, with a mask and a copy beside it.
+_BYTES_A_SHARE = 17
 
 
 class AverageOption(WithFixings, Option, PathExposure):
@@ -35,6 +39,12 @@ class AverageOption(WithFixings, Option, PathExposure):
 
     def check_structure(self) -> None:
         super().check_structure()
+        maturities, fixings = np.size(self.maturity), np.size(self.fixings)
+        require_memory(
+            f"an Asian with {maturities:,} maturities and {fixings:,} fixings",
+            _BYTES_A_SHARE * maturities * fixings,
+            "ask for fewer maturities at once",
+        )
         if self.weights is not None and (
             self.fixings is None or np.shape(self.weights) != np.shape(self.fixings)
         ):
@@ -141,9 +151,17 @@ class AverageOption(WithFixings, Option, PathExposure):
         if self.fixings is None:
             slope = -future * safe_divide(1.0, per_path(self.maturity))
             return Exposure.of(self.maturity, market, knots, future + slope * start, slope)
-        to_come = ~reached(start[..., None], self.fixings)
-        share = jnp.sum(self.shares()[..., None, :] * to_come, axis=-1)
-        return Exposure.of(self.maturity, market, knots, future * share)
+        return Exposure.of(self.maturity, market, knots, future * self._share_after(start))
+
+    def _share_after(self, times: jax.Array) -> jax.Array:
+        """That of the fixings after each of the times, which are on a last axis."""
+        shares = self.shares()
+        if len(self.fixings) <= FEW_DATES:
+            return jnp.sum(shares[..., None, :] * ~reached(times[..., None], self.fixings), -1)
+        ahead = sums_to_end(shares)
+        ahead = jnp.append(ahead, jnp.zeros_like(ahead[..., :1]), axis=-1)
+        pick = jnp.vectorize(lambda row, places: row[places], signature="(n),(m)->(m)")
+        return pick(ahead, count_reached(times, self.fixings))
 
     def exposure_knots(self, market: Market) -> jax.Array:
         if self.fixings is not None:

@@ -1,12 +1,14 @@
 """What every contract provides. `capabilities.py` has what only some of them do."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxsv import limits
 from jaxsv.arrays import PerContract, PerPath, Real, Scalar
 from jaxsv.capabilities import Capability, still_holds
 from jaxsv.fields import Checked, broadcast_shape
@@ -97,7 +99,8 @@ class Contract(Checked, PayoffOnPaths):
         return self
 
     def check_structure(self) -> None:
-        broadcast_shape(**self.terms())
+        prices = math.prod(broadcast_shape(**self.terms()))
+        limits.PRICES.require("the number of prices that a contract's fields broadcast to", prices)
 
     def shape(self, market: Market) -> tuple[int, ...]:
         """The shape of the price."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsv import limits
 from jaxsv.arrays import KeyWords, PerContract, Real, Replicates, concrete, is_traced
 from jaxsv.capabilities import is_built_in
 from jaxsv.contracts.base import Contract
@@ -62,6 +63,8 @@ class Method(Checked):
     takes_cash_dividends: ClassVar[bool] = False
     # Whether it fits a policy of exercise, so that second derivatives need whole runs to differ.
     fits_policy: ClassVar[bool] = False
+    # How many prices one call may ask for.
+    most_prices: ClassVar[limits.Limit] = limits.PRICES
 
     @abc.abstractmethod
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:

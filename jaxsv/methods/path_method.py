@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxsv import limits
 from jaxsv.arrays import KeyWords, Real, namespace
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.expiry import may_expire_today
@@ -29,8 +30,6 @@ from jaxsv.simulation.chunks import Layout, PathRange, chunk_paths
 from jaxsv.simulation.grid import Capacity, model_dates, plan_grid
 from jaxsv.simulation.spacing import MOST_STEPS, Spacing, pace_of
 
-MAX_PATHS = 2**32  # a path's number is one 32-bit word
-
 
 class PathMethod(Method):
     """A method that averages over paths."""
@@ -44,6 +43,7 @@ class PathMethod(Method):
     # About two minutes of a core.
     budget: int = count(2**33, keyword=True)
 
+    most_prices: ClassVar[limits.Limit] = limits.SIMULATED_PRICES
     # More scrambles give a surer standard error, and fewer a smaller error.
     scrambles: ClassVar[int] = 32
     # Pseudo-random paths lose nothing by being in many batches.
@@ -53,8 +53,8 @@ class PathMethod(Method):
         name = type(self).__name__
         if not isinstance(self.scheme, Scheme | None):
             raise ValueError(f"{name}.scheme must come from jaxsv.schemes, got {self.scheme!r}")
-        if self.paths > MAX_PATHS:
-            raise ValueError(f"{name}.paths must be at most 2**32, got {self.paths}")
+        limits.PATHS.require(f"{name}.paths", self.paths)
+        limits.STEPS.require(f"{name}.steps", self.steps)
         if self.tolerance is not None:
             POSITIVE.require(f"{name}.tolerance", as_real(f"{name}.tolerance", self.tolerance))
 

@@ -11,12 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsv import limits
 from jaxsv.arrays import Real, held, is_traced
 from jaxsv.estimate import Estimate
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.job import grid_dates, on_paths
 from jaxsv.methods.packing import Room
-from jaxsv.methods.path_method import MAX_PATHS, PathMethod
+from jaxsv.methods.path_method import PathMethod
 from jaxsv.programs.progress import say
 from jaxsv.simulation.grid import plan_grid
 from jaxsv.simulation.spacing import MOST_STEPS, pace_of
@@ -156,7 +157,7 @@ class _Ladder:
     def _extend(self, rung: _Rung, chunks: int) -> None:
         cost = self.width * rung.steps
         self._afford((chunks - rung.chunks) * cost)
-        if chunks * self.width > MAX_PATHS:
+        if chunks * self.width > limits.PATHS.most:
             self._give_up("its limit of 2**32 paths")
         while rung.chunks < chunks:
             more = min(chunks - rung.chunks, max(_STAGE_WORK // cost, 1))

@@ -18,6 +18,7 @@ from jax.stages import Compiled, Lowered
 
 from jaxsv.programs import entries, folder, keys
 from jaxsv.programs.events import Event, Source, announce
+from jaxsv.programs.memory import require_memory_to_run
 from jaxsv.programs.options import compile_with, wanted_options
 from jaxsv.programs.progress import noting_a_wait
 
@@ -41,6 +42,7 @@ def build(recipe: Recipe, structure: Any, leaves: list[Any]) -> Compiled:
     else:
         compiled, source = _through_disk(store, recipe, structure, leaves)
     announce(Event(recipe.label, source, time.perf_counter() - start, compiled))
+    require_memory_to_run(recipe.label, compiled)
     return compiled
 
 

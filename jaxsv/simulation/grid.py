@@ -14,6 +14,7 @@ from jaxsv.frozen import Frozen
 from jaxsv.market import Market
 from jaxsv.models.base import Model
 from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.programs.memory import require_memory
 from jaxsv.random.bridge import Bridge, plan_bridge
 from jaxsv.simulation.spacing import REFINEMENT, Spacing
 from jaxsv.times import date_slack
@@ -23,6 +24,8 @@ from jaxsv.transforms.loops import SKIPPED_TOGETHER, entry
 # Sobol points and the bridge drive at most this many blocks of steps for each noise. Inside a
 # block the draws are pseudo-random, so memory does not grow with the steps.
 MAX_BLOCKS = 64
+# About what the grid and a model's constants hold.
+NUMBERS_A_STEP = 32
 
 
 class Capacity(NamedTuple):
@@ -185,6 +188,8 @@ def _plan(
     size = room if isinstance(room, int) else max(int(live), 1 if spacing.nested else spacing.steps)
     if isinstance(room, Capacity):
         size, expiry_nodes = padded_size(size, *room), repeat_last(expiry_nodes, np.size(maturity))
+    needed = NUMBERS_A_STEP * size * jnp.result_type(float).itemsize
+    require_memory(f"a grid of {size:,} steps", needed, "ask for fewer `steps`")
     index = xp.minimum(xp.arange(size + 1), live)
     upper = xp.searchsorted(nodes, index)
     lower = xp.maximum(upper - 1, 0)

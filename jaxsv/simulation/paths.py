@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv import limits
 from jaxsv.arrays import Real, concrete, is_traced
 from jaxsv.fields import NON_NEGATIVE, as_count, as_real, require_option
 from jaxsv.frozen import Frozen
@@ -17,16 +18,14 @@ from jaxsv.models.square_root import SquareRoot
 from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import is_outermost
+from jaxsv.programs.memory import available_bytes
 from jaxsv.random.keys import checked_key
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.chunks import Layout, chunk_paths
-from jaxsv.simulation.grid import Capacity
-from jaxsv.simulation.memory import available_bytes
+from jaxsv.simulation.grid import NUMBERS_A_STEP, Capacity
 from jaxsv.simulation.recording import Recording, all_paths, one_chunk
 from jaxsv.simulation.spacing import MOST_STEPS, Spacing
 
-_MAX_PATHS = 2**31 - 2**20  # a row's index, the last chunk's spare rows included, is an int32
-_NUMBERS_A_STEP = 32  # about what the grid and a model's constants hold
 # The least room of a direct call's program, in paths, times, a curve's nodes and steps. Every time
 # that is recorded costs a row of paths, so those two start small.
 _LEAST_WIDTH, _LEAST_TIMES, _LEAST_NODES, _LEAST_STEPS = 16, 4, 64, 64
@@ -184,7 +183,7 @@ def _checked_times(times: Real) -> Real:
 
 def _require_room(paths: int, times: int, steps: int, arrays: int, layout: Layout) -> None:
     # A chunk's own rows exist twice beside the result: as they are recorded, and transposed.
-    numbers = arrays * times * (paths + 2 * layout.width) + _NUMBERS_A_STEP * steps
+    numbers = arrays * times * (paths + 2 * layout.width) + NUMBERS_A_STEP * steps
     needed, available = numbers * jnp.result_type(float).itemsize, available_bytes()
     if needed > available:
         raise ValueError(
@@ -192,5 +191,5 @@ def _require_room(paths: int, times: int, steps: int, arrays: int, layout: Layou
             f"of memory, and {available / 1e9:,.1f} GB is available. Ask for fewer, in batches "
             "with different keys, or price a PathPayoff, which stores no paths"
         )
-    if paths > _MAX_PATHS:
-        raise ValueError(f"paths must be at most {_MAX_PATHS:,}, got {paths:,}")
+    limits.STORED_PATHS.require("paths", paths)
+    limits.STEPS.require("steps", steps)

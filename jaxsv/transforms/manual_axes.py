@@ -58,10 +58,15 @@ def _unmarked(tree: Any, axes: Axes) -> Any:
     return jax.tree.map(unmark, tree)
 
 
+def _marked_type(x: Any, axes: Axes) -> Any:
+    sharding = x.sharding.update(mesh=jax.sharding.get_abstract_mesh())  # a constant has none
+    return x.update(sharding=sharding, manual_axis_type=x.mat.update(varying=axes))
+
+
 # The identity, whose result is said to vary along just these axes.
 _mark = Primitive("mark_varying")
 _mark.def_impl(lambda x, axes: x)
-_mark.def_abstract_eval(lambda x, axes: x.update(manual_axis_type=x.mat.update(varying=axes)))
+_mark.def_abstract_eval(_marked_type)
 ad.deflinear2(_mark, lambda cotangent, x, axes: [_mark.bind(cotangent, axes=x.aval.mat.varying)])
 batching.defvectorized(_mark)
 mlir.register_lowering(_mark, lambda _, x, axes: [x])

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxsv import limits
 from jaxsv.arrays import KeyWords, Real, held, is_traced
 from jaxsv.capabilities import lack_of
 from jaxsv.contracts.base import Contract
@@ -36,9 +37,7 @@ from jaxsv.simulation.spacing import pace_of
 
 # The spots or strikes that a program reads off one solve: for a chain, and for a dense curve.
 _FEW_POINTS, _MOST_POINTS = 64, 2048
-# The jumps' matrix and the factor's grow as the square of these.
-_LARGEST = Resolution(8192, 512)
-_MOST_STEPS = 2**20
+_LARGEST = Resolution(limits.GRID_CELLS.most, limits.GRID_NODES.most)
 
 
 @jax.tree_util.register_dataclass
@@ -103,8 +102,7 @@ class FiniteDifference(Method):
     def check_structure(self) -> None:
         if self.tolerance is not None and (self.grid is not None or self.steps is not None):
             raise ValueError("FiniteDifference takes a tolerance, or a grid and steps, not both")
-        if self.steps is not None and self.steps > _MOST_STEPS:
-            raise ValueError(f"{self._label('steps')} must be at most 2**20, got {self.steps}")
+        limits.GRID_STEPS.require(self._label("steps"), self.steps)
 
     def refusal(self, model: Any, contract: Contract, market: Market) -> str | None:
         lack = lack_of(

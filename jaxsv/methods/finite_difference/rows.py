@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsv import limits
 from jaxsv.arrays import Real, concrete, is_traced, namespace
 from jaxsv.market import Market
 from jaxsv.methods.packing import ExpiryGroups, gather
@@ -31,7 +32,12 @@ def shared_solves(contract: Any, market: Market) -> ExpiryGroups:
     labels = [gather(_labels(x), shape, everything) for x in terms.values() if np.ndim(x)]
     if not labels:
         return ExpiryGroups(0 * everything)
-    return ExpiryGroups(np.unique(np.stack(labels, axis=1), axis=0, return_inverse=True)[1].ravel())
+    name = "the distinct contracts that FiniteDifference solves for"
+    if everything.size > limits.SOLVES.most:  # sorting rows is slow, and one term may be enough
+        limits.SOLVES.require(name, max(np.unique(label).size for label in labels))
+    distinct, group = np.unique(np.stack(labels, axis=1), axis=0, return_inverse=True)
+    limits.SOLVES.require(name, len(distinct))
+    return ExpiryGroups(group.ravel())
 
 
 def _labels(term: Real) -> np.ndarray:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv import limits
 from jaxsv.arrays import Real, namespace
 from jaxsv.capabilities import lack_of
 from jaxsv.contracts.base import Contract
@@ -89,6 +90,7 @@ class LongstaffSchwartz(PathMethod):
 
     takes_cash_dividends: ClassVar[bool] = True
     fits_policy: ClassVar[bool] = True
+    most_prices: ClassVar[limits.Limit] = limits.SOLVES
     compiles_quickly: ClassVar[bool] = True
 
     def check_structure(self) -> None:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.arrays import PerPath, Scalar, Times
+from jaxsv.capabilities import is_built_in
 from jaxsv.market import Market
-from jaxsv.times import reached
+from jaxsv.times import count_reached, reached
 
 # A gain of fewer roundings of the strike than this is none. Without interest or dividends, waiting
 # and exercise would otherwise tie, and rounding would choose.
@@ -58,9 +59,10 @@ class Terms(NamedTuple):
         starts, ends, dates = times[:-1], times[1:], contract.exercise_dates()
         is_open, following = (ends > starts) & (starts > 0), ends
         if dates is not None:
-            is_past = reached(starts[:, None], dates)
-            is_open &= (is_past & reached(dates, starts[:, None])).any(axis=1)
-            following = jnp.where(is_past, times[-1], dates).min(axis=1)
+            dates = jnp.asarray(dates) if is_built_in(contract) else jnp.sort(dates)
+            past = count_reached(starts, dates)
+            is_open &= (past > 0) & reached(dates[past - 1], starts)
+            following = jnp.minimum(jnp.append(dates, times[-1])[past], times[-1])
 
         def forward(date: jax.Array) -> Forward:
             discount, cash = market.discount(date), jnp.zeros_like(starts)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsv.programs.memory import require_memory
+from jaxsv import limits
 from jaxsv.arrays import Real
 from jaxsv.capabilities import has, lack_of
 from jaxsv.contracts.base import Contract
@@ -58,6 +60,8 @@ _MARGIN = 1e-6
 _MESH_FALL = 8.0
 # The share of a price by which the quadrature and the payoff's blur err, on either mesh alike.
 _SOLVER_ERROR = 1e-6
+# The least that the solver stores for each step of each path of a chunk.
+_BYTES_A_STEP = 64
 
 
 class _Options(NamedTuple):
@@ -96,6 +100,10 @@ class MixedPDE(ConditionalMethod):
     paths: int = count(2**12, least=2)
     grid: int | None = count(None, least=8, keyword=True)
     bridge: str = choice("exact", "shift", "none")
+
+    def check_structure(self) -> None:
+        super().check_structure()
+        limits.MESH_NODES.require(self._label("grid"), self.grid)
 
     def refusal(self, model: Model, contract: Contract, market: Market) -> str | None:
         need = f"it prices payoffs at maturity, with barriers, not {type(contract).__name__}"
@@ -170,6 +178,7 @@ class MixedPDE(ConditionalMethod):
         controls = self.controls(model, contract, market)
         if _is_vanilla(contract):
             return VanillaOptions.of(controls, contract, padded=padded)
+        self._require_room(model, contract, market)
         solver = self._solver(model, contract, market)
         return _Options(controls, solver, splines.interpolation(solver.nodes))
 
@@ -193,6 +202,15 @@ class MixedPDE(ConditionalMethod):
         dynamics = discretise(job.model, job.times(), self.scheme)
         price = price_vanillas if _is_vanilla(job.contract) else _solve_on_each_path
         return price(job, dynamics)
+
+    def _require_room(self, model: Model, contract: Contract, market: Market) -> None:
+        """A program that stores too many steps would be refused, but only after a long compile."""
+        steps = max(self.steps or 0, np.size(contract.observations()))
+        if steps > _MOST_DEFAULT_STEPS:
+            needed = _BYTES_A_STEP * steps * self.layout(model, contract, market).width
+            require_memory(
+                f"{steps:,} steps of MixedPDE", needed, "ask for fewer `steps` or fixings"
+            )
 
     def _solver(self, model: Model, contract: Any, market: Market) -> Solver:
         # The nodes shape the program, so they cannot follow the steps that values have chosen.

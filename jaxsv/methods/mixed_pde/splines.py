@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.numerics.safe import horner
+from jaxsv.programs.memory import require_memory
 from jaxsv.transforms.fusion import computed_once
 
 # Each step interpolates again, so the errors add up. A quintic's are of sixth order in the cell,
@@ -20,6 +21,8 @@ SAMPLES = 128
 # The inverse decays geometrically from its diagonal. Entries below the rounding of float64 are
 # set to zero, since subnormal numbers are slow.
 _NEGLIGIBLE = 1e-18
+# Inverting these matrices, and keeping them, takes about eight of their size in float64.
+_BYTES_AN_ENTRY = 64
 # This share of the nodes errs 30 times as much a step, and on a quarter of the steps seven times in
 # all. That is more than the steps' own factor of four, since a rough mesh falls short of its order.
 _COARSE_SHARE = 0.56
@@ -52,6 +55,9 @@ def _basis(within: np.ndarray) -> np.ndarray:
 def interpolation(nodes: int) -> np.ndarray:
     """From values to coefficients, with no knot at the nodes next to either end."""
     size, spare = nodes + DEGREE - 1, DEGREE // 2
+    require_memory(
+        f"a grid of {nodes:,} nodes", _BYTES_AN_ENTRY * size**2, "ask for a smaller `grid`"
+    )
     at_node = _basis(np.zeros(()))[:-1]
     not_a_knot = [(-1) ** j * math.comb(DEGREE + 1, j) for j in range(DEGREE + 2)]
     system = np.zeros((size, size))

@@ -12,7 +12,7 @@ from jaxsv.market import Market
 from jaxsv.methods.mixed_pde.problem import ConditionalSteps
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk
-from jaxsv.times import reached
+from jaxsv.times import count_reached, reached
 
 
 class VolatilityPaths(NamedTuple):
@@ -36,7 +36,7 @@ class VolatilityPaths(NamedTuple):
     ) -> ConditionalSteps:
         steps, discounts = self.steps, market.discount(times)
         carry = jnp.diff(market.carry(times))[:, None]
-        passed = None if fixings is None else reached(times[:, None], fixings).sum(axis=1)
+        passed = None if fixings is None else count_reached(times, fixings)
         return ConditionalSteps(
             mean=carry + steps.correlated - steps.variance / 2,
             residual=steps.residual,

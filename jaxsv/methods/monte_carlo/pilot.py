@@ -20,6 +20,8 @@ from jaxsv.simulation.loop import Chunk
 
 # Enough for moments to a few percent. A guide needs no more, since any leaves a price unbiased.
 _PATHS = 2**10
+# Every step of every path is stored, about ten times over, so a long grid takes fewer paths.
+_MOST_STORED, _LEAST_PATHS = 2**22, 2**7
 # Stands for the spread of a level on which all paths agree, as a share of its square.
 _RIDGE = 1e-6
 # The regression leaves this much of the mean to its intercept, which keeps the variance positive.
@@ -50,6 +52,7 @@ class Pilot(NamedTuple):
         level_of: Callable[[Any], jax.Array],
     ) -> "Pilot":
         """`level_of` reads the present variance from the model's state."""
+        paths = min(max(_MOST_STORED // grid.steps, _LEAST_PATHS), _PATHS)
 
         def advance(path: Path, time_step: TimeStep, noise: Noise) -> tuple[Path, Any]:
             level = level_of(path.factors)
@@ -58,9 +61,9 @@ class Pilot(NamedTuple):
             )
             variance = move.variance + (0.0 if move.jump is None else move.jump**2)
             rows = (level, variance, move.mean - time_step.carry + move.variance / 2)
-            return path, [jnp.broadcast_to(row, _PATHS) for row in rows]
+            return path, [jnp.broadcast_to(row, paths) for row in rows]
 
-        chunk = Chunk(grid, Layout(1, _PATHS, 1, "pseudo", False), seeds, jnp.uint32(0))
+        chunk = Chunk(grid, Layout(1, paths, 1, "pseudo", False), seeds, jnp.uint32(0))
         _, rows = chunk.walk(
             advance, start_of(process, chunk), process.time_steps, process.noises - 1
         )
