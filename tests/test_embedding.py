@@ -77,7 +77,7 @@ def assert_the_same_on_shards(function):
     np.testing.assert_allclose(slopes[1], by_rate @ [1, 2], rtol=1e-7)
 
 
-@quick("mixed")
+@quick("fourier")
 def test_prices_and_gradients_inside_shard_map(name):
     assert_the_same_on_shards(pricer(name))
 
@@ -146,11 +146,12 @@ def test_a_traced_simulation_takes_all_devices_unless_there_is_a_default_one():
         assert not is_spread()
 
 
-@quick("fourier", "monte-carlo")
+@quick("fourier", "mixed")
 def test_gradients_trace_under_strict_settings_with_products_in_full_precision(name):
     with strict_settings():
         lowered = jax.jit(jax.grad(jax.jit(pricer(name)), (0, 1))).lower(SPOTS[0], RATE)
     products = re.findall(r"stablehlo\.dot_general.*", lowered.as_text())
+    assert products or name in ("closed-form", "monte-carlo", "guided")
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
 
 

@@ -107,11 +107,7 @@ def test_gradients_under_heston_match_differences_on_the_same_paths():
         return sv.price(sv.Heston(*x[:5]), contract, sv.Market(x[9], x[10]), SMALL).value
 
     x = np.array([0.06, 3.0, 0.05, 0.5, -0.4, 95.0, 0.5, 80.0, 125.0, 100.0, 0.02])
-    compiled = jax.jit(price)
-
-    def value(x):
-        return float(compiled(x))  # many runs in flight on two devices can stall XLA's all-reduce
-
+    value = jax.jit(price)
     differences = [(value(x + h) - value(x - h)) / (2 * h.sum()) for h in np.diag(1e-5 * x)]
     np.testing.assert_allclose(jax.jit(jax.grad(price))(x), differences, rtol=1e-3, atol=3e-4)
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.programs.memory import require_memory
 from jaxsv.arrays import Real
 from jaxsv.contracts.base import RunningAverage
 from jaxsv.contracts.capabilities import PathExposure
@@ -19,6 +18,7 @@ from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.market import Market
 from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.process import Move, per_path
+from jaxsv.programs.memory import require_memory
 from jaxsv.times import FEW_DATES, count_reached, is_today, reached
 
 # Each maturity has its own share of each fixing, with a mask and a copy beside it.

@@ -1,6 +1,6 @@
 """Keeping XLA from aborting the process while CPU devices wait for each other.
 
-XLA reads both settings from the environment as JAX starts. It ignores them as compiler options.
+XLA reads both settings from the environment as JAX starts, and takes no compiler option for them.
 """
 
 import os
@@ -10,30 +10,32 @@ import jax
 
 # After a minute XLA gives up on a thread that has not reached a sum over devices, and ends the
 # process. A slow core is no fault, so it gets a year.
-_PATIENCE = 365 * 24 * 3600
-_TIMEOUTS = (
-    "--xla_cpu_collective_call_terminate_timeout_seconds",
-    "--xla_cpu_collective_call_warn_stuck_timeout_seconds",
-)
+_TIMEOUT, _PATIENCE = "--xla_cpu_collective_call_terminate_timeout_seconds", 365 * 24 * 3600
 # With many runs queued, each device blocks one thread of XLA's pool to wait its turn, and needs
-# another for the run in hand. A smaller pool, as XLA's own is, then waits for ever.
-_THREADS_A_DEVICE = 2
+# another for the run in hand. With one thread to a device they would wait for ever.
+_POOL, _THREADS_A_DEVICE = "PJRT_NPROC", 2
 
 
 def wait_for_slow_devices() -> None:
-    """For the CPU devices that JAX is set to have. What the user has set is kept."""
-    flags = os.environ.get("XLA_FLAGS", "")
+    """For the CPU devices that JAX is set to have. A timeout of the user's own is kept."""
+    flags = os.environ.get("XLA_FLAGS", "").strip()
     forced = re.findall(r"host_platform_device_count=(\d+)", flags)
     devices = max([jax.config.values["jax_num_cpu_devices"], *map(int, forced)])
     if devices < 2:
         return
-    # Without its dashes the variable names a file of flags, to which nothing can be added.
-    if not flags.strip() or flags.lstrip().startswith("--"):
-        added = [f"{name}={_PATIENCE}" for name in _TIMEOUTS if name not in flags]
-        os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
-    os.environ.setdefault("PJRT_NPROC", str(_THREADS_A_DEVICE * devices))
+    names_a_file = flags and not flags.startswith("--")
+    if _TIMEOUT not in flags and not names_a_file:
+        os.environ["XLA_FLAGS"] = f"{flags} {_TIMEOUT}={_PATIENCE}".strip()
+    given = os.environ.get(_POOL, "")
+    threads = int(given) if given.isdecimal() else _schedulable_cores()
+    os.environ[_POOL] = str(max(threads, _THREADS_A_DEVICE * devices))
 
 
-def without_timeouts(flags: str) -> str:
-    """XLA's flags but for those above, which change no program."""
-    return re.sub(rf"\s*({'|'.join(_TIMEOUTS)})=\d+", "", flags).strip()
+def _schedulable_cores() -> int:
+    """The size of XLA's own pool."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def without_timeout(flags: str) -> str:
+    """XLA's flags but for the one above, which changes no program."""
+    return re.sub(rf"\s*{_TIMEOUT}=\d+", "", flags).strip()

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.stages import Lowered
 
-from jaxsv.programs.collectives import without_timeouts
+from jaxsv.programs.collectives import without_timeout
 from jaxsv.programs.description import NotBuiltIn, describe, describe_structure, digest
 from jaxsv.programs.progress import LOGGER
 from jaxsv.programs.signature import jax_context, leaf_signature
@@ -106,7 +106,7 @@ def _placement(leaf: Any) -> Any:
 
 
 def _variables() -> list[tuple[str, str]]:
-    ours = {k: without_timeouts(v) for k, v in os.environ.items() if k.startswith(_VARIABLES)}
+    ours = {k: without_timeout(v) for k, v in os.environ.items() if k.startswith(_VARIABLES)}
     return sorted(item for item in ours.items() if item[1])
 
 

@@ -21,6 +21,7 @@ from jaxsv.methods.packing import Packed, Room, expiry_groups, in_rows
 from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.numerics.safe import tiny
 from jaxsv.simulation.loop import Chunk, Walk
+from jaxsv.times import FEW_DATES
 from jaxsv.transforms.loops import entry, scan_first
 
 # The most strikes in a block, whose values on a chunk then still fit a core's cache.
@@ -149,7 +150,8 @@ def _integrals_at_expiries(dynamics: Dynamics, chunk: Chunk) -> PathIntegrals:
 
     # Each step writes to the row of the next expiry, so the one that ends there writes last.
     ends = jnp.minimum(np.arange(1, grid.steps + 1), grid.live)
-    inputs = (jnp.sum(grid.expiry_nodes < ends[:, None], axis=1), dynamics.constants)
+    search = "compare_all" if expiries <= FEW_DATES else "scan"
+    inputs = (jnp.searchsorted(grid.expiry_nodes, ends, method=search), dynamics.constants)
     start = (chunk.spread(dynamics.initial), PathIntegrals(), PathIntegrals())
     (_, running, stored), _ = chunk.walk(advance, start, inputs, dynamics.noises)
     return stored if expiries > 1 else jax.tree.map(lambda total: total.reshape(1, -1), running)

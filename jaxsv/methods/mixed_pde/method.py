@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsv.programs.memory import require_memory
 from jaxsv import limits
 from jaxsv.arrays import Real
 from jaxsv.capabilities import has, lack_of
@@ -37,6 +36,7 @@ from jaxsv.methods.path_method import for_maturities
 from jaxsv.models.base import Model
 from jaxsv.models.discretise import discretise
 from jaxsv.numerics.padding import padded_size, repeat_last
+from jaxsv.programs.memory import require_memory
 from jaxsv.simulation.chunks import Layout
 from jaxsv.simulation.grid import Capacity
 from jaxsv.simulation.loop import Chunk
