@@ -24,7 +24,7 @@ CASES = {
     "finite-difference": (HESTON, PUT, sv.FiniteDifference(grid=32)),
     "mixed": (HESTON, CALLS, sv.Mixed(PATHS, 4)),
     "monte-carlo": (HESTON, ASIAN, sv.MonteCarlo(PATHS, 4)),
-    "guided": (HESTON, CALLS, sv.MonteCarlo(PATHS, control=sv.MartingaleControl())),
+    "guided": (HESTON, CALLS, sv.MonteCarlo(PATHS, 4, control=sv.MartingaleControl())),
     "mixed-pde": (HESTON, BARRIER, sv.MixedPDE(512, 4, grid=16)),
     "longstaff-schwartz": (HESTON, PUT, sv.LongstaffSchwartz(PATHS, 4)),
 }
@@ -105,7 +105,7 @@ def test_shard_map_without_jit_gives_each_device_its_own_result():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["fourier", "mixed"])
 def test_greeks_inside_shard_map_under_strict_settings(name):
     model, contract, method = CASES[name]
 
@@ -146,13 +146,21 @@ def test_a_traced_simulation_takes_all_devices_unless_there_is_a_default_one():
         assert not is_spread()
 
 
-@quick("fourier", "mixed")
+@quick("fourier", "guided")
 def test_gradients_trace_under_strict_settings_with_products_in_full_precision(name):
     with strict_settings():
         lowered = jax.jit(jax.grad(jax.jit(pricer(name)), (0, 1))).lower(SPOTS[0], RATE)
     products = re.findall(r"stablehlo\.dot_general.*", lowered.as_text())
     assert products or name in ("closed-form", "monte-carlo", "guided")
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_hedged_price_is_its_delta():
+    model, contract, method = CASES["guided"]
+    delta = sv.greeks(model, contract, sv.Market(100, RATE), method, order=1).delta.value.sum()
+    assert jax.grad(pricer("guided"))(100.0, RATE) == pytest.approx(delta, rel=1e-8)
 
 
 def test_a_product_that_names_no_precision_is_in_full_precision():

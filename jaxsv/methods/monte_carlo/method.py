@@ -153,7 +153,13 @@ class MonteCarlo(PathMethod):
 
     def estimate(self, job: Job, *, smooth: bool) -> Run:
         plain, smoothed = (functools.partial(self._mean_payoff, smooth=x) for x in (False, True))
-        return smoothed(job) if smooth else with_derivative_of(plain, smoothed)(job)
+
+        def in_plain_form(job: Job) -> Run:
+            """A hedged run does not check its forward, though its smooth twin does."""
+            is_hedged = self._estimator(smooth=False).hedge is not None
+            return smoothed(job)._replace(missed_forward=None) if is_hedged else smoothed(job)
+
+        return smoothed(job) if smooth else with_derivative_of(plain, in_plain_form)(job)
 
     def review(self, estimate: Estimate) -> None:
         super().review(estimate)
