@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 
 from jaxsv import limits
 from jaxsv.arrays import KeyWords, Real, held, is_traced
@@ -187,7 +186,7 @@ def _require_room(method: Method, contract: Contract, prices: int) -> None:
     name = type(method).__name__
     method.most_prices.require(f"for {name}, {_PRICES}", prices)
     if not method.is_exact:
-        limits.DATES.require(f"for {name}, the fixings or dates", np.size(contract.observations()))
+        limits.DATES.require(f"for {name}, the fixings or dates", contract.date_count())
     if is_outermost():
         require_memory(
             f"{prices:,} prices", _BYTES_A_PRICE * prices, "ask for fewer strikes or spots"

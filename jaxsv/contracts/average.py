@@ -39,7 +39,7 @@ class AverageOption(WithFixings, Option, PathExposure):
 
     def check_structure(self) -> None:
         super().check_structure()
-        maturities, fixings = np.size(self.maturity), np.size(self.fixings)
+        maturities, fixings = np.size(self.maturity), np.size(self.numbers("fixings"))
         require_memory(
             f"an Asian with {maturities:,} maturities and {fixings:,} fixings",
             _BYTES_A_SHARE * maturities * fixings,
@@ -156,7 +156,7 @@ class AverageOption(WithFixings, Option, PathExposure):
     def _share_after(self, times: jax.Array) -> jax.Array:
         """That of the fixings after each of the times, which are on a last axis."""
         shares = self.shares()
-        if len(self.fixings) <= FEW_DATES:
+        if shares.shape[-1] <= FEW_DATES:
             return jnp.sum(shares[..., None, :] * ~reached(times[..., None], self.fixings), -1)
         ahead = sums_to_end(shares)
         ahead = jnp.append(ahead, jnp.zeros_like(ahead[..., :1]), axis=-1)

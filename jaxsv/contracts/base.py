@@ -113,10 +113,13 @@ class Contract(Checked, PayoffOnPaths):
         """The dates besides the maturity that the grid must hold."""
         return None
 
+    def date_count(self) -> int:
+        dates = self.observations()
+        return 0 if dates is None else np.size(dates)
+
     def periods_to_resolve(self) -> int:
         """Into how many parts the payoff cuts its life, each of which the steps must resolve."""
-        dates = self.observations()
-        return 1 if dates is None else max(np.size(dates), 1)
+        return max(self.date_count(), 1)
 
     def watches_continuously(self) -> bool:
         """Whether it can end at any instant, the first included. Steps then start short."""

@@ -20,6 +20,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxsv.transforms.settings import custom_jvp
+
 PACKAGE = __name__.partition(".")[0]
 
 # Their code is covered by the versions in the key.
@@ -111,7 +113,7 @@ def _describe_instance(value: Any) -> Any:
         "numpy"
     ):
         return _describe_numpy(value)
-    if callable(value) and is_trusted(kind.__module__):
+    if kind is custom_jvp or (callable(value) and is_trusted(kind.__module__)):
         return "callable", _true_name(value)
     raise NotBuiltIn(f"an instance of {kind.__module__}.{kind.__qualname__} is not built in")
 

@@ -18,6 +18,7 @@ from jaxsv.programs.description import (
     is_ours,
     is_trusted,
 )
+from jaxsv.transforms.settings import custom_jvp
 
 # No program runs their code. Some are imported late, and some hold state that changes.
 _NEVER_TRACED = tuple(f"{PACKAGE}.{p}." for p in ("__main__", "cli", "io", "programs", "report"))
@@ -150,7 +151,7 @@ def _is_machinery(value: Any) -> bool:
     if isinstance(value, types.FunctionType):
         return is_trusted(home(value)) and (hasattr(value, "__wrapped__") or not value.__closure__)
     module = value.__module__ if isinstance(value, type) else type(value).__module__
-    if module in _MARKER_MODULES or isinstance(value, types.UnionType):
+    if module in _MARKER_MODULES or type(value) in (types.UnionType, custom_jvp):
         return True
     # Any other object may hold numbers or arguments that we cannot read.
     is_code = callable(value) or hasattr(type(value), "__get__")

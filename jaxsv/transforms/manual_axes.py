@@ -26,7 +26,8 @@ def on_each_shard(function: Callable[[Any], Any], inputs: Any) -> Any:
         return function(inputs)
 
     def of_traced(values: dict[int, Any]) -> Any:
-        return function(structure.unflatten([values.get(i, x) for i, x in enumerate(leaves)]))
+        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
 
     @jax.jit  # run eagerly, JAX would take one device's unmarked value for that of all
     def marked(values: dict[int, Any]) -> Any:

@@ -205,7 +205,7 @@ class MixedPDE(ConditionalMethod):
 
     def _require_room(self, model: Model, contract: Contract, market: Market) -> None:
         """A program that stores too many steps would be refused, but only after a long compile."""
-        steps = max(self.steps or 0, np.size(contract.observations()))
+        steps = max(self.steps or 0, contract.date_count())
         if steps > _MOST_DEFAULT_STEPS:
             needed = _BYTES_A_STEP * steps * self.layout(model, contract, market).width
             require_memory(
