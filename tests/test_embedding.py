@@ -160,7 +160,7 @@ def test_gradients_trace_under_strict_settings_with_products_in_full_precision(n
 def test_the_gradient_of_a_hedged_price_is_its_delta():
     model, contract, method = CASES["guided"]
     delta = sv.greeks(model, contract, sv.Market(100, RATE), method, order=1).delta.value.sum()
-    assert jax.grad(pricer("guided"))(100.0, RATE) == pytest.approx(delta, rel=1e-8)
+    assert jax.grad(pricer("guided"))(100.0, RATE) == pytest.approx(float(delta), rel=1e-8)
 
 
 def test_a_product_that_names_no_precision_is_in_full_precision():
