@@ -10,7 +10,7 @@ from support import SHARED, needs_shared
 
 import jaxsv as sv
 from benchmarks.american_quotes import calls_against_puts, rate_gap, vol_gap
-from jaxsv.io.quotes.chain.american.lattice import Underlying, exercise_premium
+from jaxsv.io.quotes.chain.american.premium import Underlying, exercise_premium
 
 # A test that expects a warning says so.
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

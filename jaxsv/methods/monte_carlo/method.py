@@ -30,6 +30,7 @@ from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import lognormal_refusal
 from jaxsv.numerics.padding import padded_size
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.simulation.chunks import Layout
 from jaxsv.transforms.derivative_rules import with_derivative_of
 
@@ -152,7 +153,13 @@ class MonteCarlo(PathMethod):
 
     def estimate(self, job: Job, *, smooth: bool) -> Run:
         plain, smoothed = (functools.partial(self._mean_payoff, smooth=x) for x in (False, True))
-        return smoothed(job) if smooth else with_derivative_of(plain, smoothed)(job)
+
+        def in_plain_form(job: Job) -> Run:
+            """A hedged run does not check its forward, though its smooth twin does."""
+            is_hedged = self._estimator(smooth=False).hedge is not None
+            return smoothed(job)._replace(missed_forward=None) if is_hedged else smoothed(job)
+
+        return smoothed(job) if smooth else with_derivative_of(plain, in_plain_form)(job)
 
     def review(self, estimate: Estimate) -> None:
         super().review(estimate)
@@ -163,7 +170,7 @@ class MonteCarlo(PathMethod):
                 f"of {estimate.paths} carry the price, so neither it nor its standard error can be "
                 "trusted. Use a closer guide, or more paths.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=level_of_caller(),
             )
 
     def _estimator(self, smooth: bool) -> Estimator:

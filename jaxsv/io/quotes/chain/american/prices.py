@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsv.io.quotes.chain.american.lattice import Underlying, exercise_premium
+from jaxsv.io.quotes.chain.american.premium import Underlying, exercise_premium
 from jaxsv.io.quotes.chain.black import prices_of
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import Carry, with_carry

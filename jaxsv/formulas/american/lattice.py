@@ -12,42 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.arrays import Real
-from jaxsv.io.quotes.chain.cash import paid_by
-from jaxsv.market import Curve, Dividends, accrued
 from jaxsv.numerics.padding import padded_size, repeat_last
 from jaxsv.programs.jit import program
-from jaxsv.times import DAYS_A_YEAR
 
 # The error falls as one over the steps. These nodes reach 5.6 deviations to each side.
-_STEPS, _NODES_A_SIDE = 160, 64
+STEPS, _NODES_A_SIDE = 160, 64
 # The square of the nodes' spacing, in steps. At the usual 3, the premium errs three times as much.
 _SPACING = 1.25
 # One program serves every chain: it takes this many options, and up to this many times.
 _TILE, _TIMES = 32, 256
-# Each round divides the error in the yield by about the spot over the dividends.
-_YIELD_ROUNDS = 6
 # The log of a spot that a dividend has wiped out only needs to lie below the lattice.
 _TINY = 1e-12
-# The time of a fall that is still ahead, though only just.
-_AT_ONCE = 1e-9
 
 # The American and the European, by node and option.
 _Values = tuple[jax.Array, jax.Array]
 
 
-class Underlying(NamedTuple):
-    """What the options of one expiry are exercised into. A flat yield explains the forward."""
+class Path(NamedTuple):
+    """The lattice's times, and at each the log discount factor, the forward and the cash paid.
 
-    spot: float
-    forward: float
-    maturity: float
-    rate: float | Curve
-    cash: Dividends
-    exercise_on_eve: bool = False
-
-
-class _Path(NamedTuple):
-    """The lattice's times, and at each the log discount factor, the forward and the cash paid."""
+    No step may be longer than the maturity over `STEPS`.
+    """
 
     time: np.ndarray
     log_discount: np.ndarray
@@ -55,22 +40,21 @@ class _Path(NamedTuple):
     paid: np.ndarray
 
 
-def exercise_premium(
-    underlying: Underlying, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray
+def lattice_premium(
+    path: Path, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray
 ) -> np.ndarray:
-    """American less European, for options whose Europeans have these Black vols."""
-    path = _path(underlying)
-    steps, vol = len(path.time) - 1, vol / _black_vol_over_spot_vol(path)
-    padded = _Path(*(repeat_last(x, padded_size(steps + 1, _TIMES)) for x in path))
+    """American less European, for these vols of the spot."""
+    steps = len(path.time) - 1
+    padded = Path(*(repeat_last(x, padded_size(steps + 1, _TIMES)) for x in path))
     options = repeat_last(np.array([strike, sign, vol]), -(-len(vol) // _TILE) * _TILE, axis=1)
     tiles = np.split(options, options.shape[1] // _TILE, axis=1)
     return np.concatenate([_exercise_lattice(padded, steps, tile) for tile in tiles])[: len(vol)]
 
 
 @program(quick=True)
-def _exercise_lattice(path: _Path, steps: Real, options: Real) -> jax.Array:
+def _exercise_lattice(path: Path, steps: Real, options: Real) -> jax.Array:
     strike, sign, vol = options[:, None]
-    spacing = jnp.sqrt(_SPACING * path.time[-1] / _STEPS)
+    spacing = jnp.sqrt(_SPACING * path.time[-1] / STEPS)
     growth = jnp.exp(vol * spacing * jnp.arange(-_NODES_A_SIDE, _NODES_A_SIDE + 1.0)[:, None])
     # The chance of each side's node in the step that ends at a time, and the spot at the middle
     # node that makes the lattice's mean the forward.
@@ -102,33 +86,6 @@ def _exercise_lattice(path: _Path, steps: Real, options: Real) -> jax.Array:
 def _expected(values: jax.Array, side: jax.Array) -> jax.Array:
     beside = jnp.concatenate([values[:1], values, values[-1:]])
     return values + side * (beside[2:] + beside[:-2] - 2 * values)
-
-
-def _path(underlying: Underlying) -> _Path:
-    spot, forward, maturity, rate, cash, exercise_on_eve = underlying
-    ex_dates, amounts = paid_by(cash, maturity)
-    if exercise_on_eve:
-        ex_dates = np.maximum(ex_dates - 1 / DAYS_A_YEAR, _AT_ONCE)
-    events = np.unique([0.0, *ex_dates, maturity])
-    counts = np.ceil(_STEPS * np.diff(events) / maturity).astype(int)
-    time = np.interp(np.arange(counts.sum() + 1), [0, *np.cumsum(counts)], events)
-    paid = np.bincount(np.searchsorted(time, ex_dates), amounts, len(time))
-    interest = accrued(rate, time)
-    # Worked back from the forward, which keeps it positive whatever the dividends.
-    carry = interest
-    for _ in range(_YIELD_ROUNDS):
-        worth = paid * np.exp(-carry)
-        still_held = forward * np.exp(-carry[-1]) + worth.sum() - np.cumsum(worth)
-        duration = (worth @ time + still_held[-1] * maturity) / still_held[0]
-        carry = carry + time * np.log(still_held[0] / spot) / duration
-    return _Path(time, -interest, still_held * np.exp(carry), paid)
-
-
-def _black_vol_over_spot_vol(path: _Path) -> float:
-    """A spot that still holds its dividends moves more than its forward's vol would have it."""
-    fall = np.log1p(path.paid / path.forward)
-    ahead = np.cumsum(fall[::-1])[::-1][1:]
-    return float(np.sqrt(np.average(np.exp(2 * ahead), weights=np.diff(path.time))))
 
 
 def _at_nodes(values: jax.Array, node: jax.Array) -> jax.Array:
