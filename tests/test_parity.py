@@ -66,6 +66,11 @@ def test_a_precise_rate_that_breaks_the_curve_is_replaced(place, shift):
     np.testing.assert_allclose(found.rate, rates, atol=0.0011)
 
 
+def test_a_sound_rate_beside_two_outliers_is_kept():
+    maturity, rates = np.array([0.25, 0.5, 0.77, 1.27, 1.77]), np.array([5, 5, 2.5, 2.5, 5]) / 100
+    assert fit_rates(exact_pairs(maturity, rates), maturity).rate[-1] == pytest.approx(0.05)
+
+
 @pytest.mark.parametrize(
     "percents",
     [

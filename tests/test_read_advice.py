@@ -9,6 +9,7 @@ import io
 import re
 import shlex
 import sys
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ class Case(NamedTuple):
     given: str = ""
     count: int = len(CALLS)
     delimiter: str = ","
+    beside: list | None = None  # the rows of another member of the same archive
 
 
 def prices(header, line="{q.days}|{q.strike}|{q.kind}|{q.mid}", quotes=QUOTES):
@@ -116,6 +118,8 @@ CASES = {
     "a dividend in points": Case(
         vols("days|strike|iv|dividend", "{q.days}|{q.strike}|{q.vol}|160"),
         "cannot be a dividend", f"--dividend {DIVIDEND}", f"--spot {SPOT} --rate {RATE}"),
+    "two chains in an archive": Case(
+        PLAIN, "other.csv", "--sheet wanted", beside=prices("days|strike|type|mid", "{q.days}|{q.strike}|{q.kind}|{q.ask}")),
     "several underlyings": Case(TWO, "several underlyings", "--underlying A"),
     "underlyings under an unknown heading": Case(
         replaced(TWO, ticker="Kohde"), "no column is known", "--column underlying=Kohde", "--underlying A"),
@@ -149,6 +153,9 @@ CASES = {
     "Americans with no spot": Case(
         prices("days|strike|type|mid|iv", "{q.days}|{q.strike}|{q.kind}|{q.mid}|{q.vol}", FIRST), "depends on the spot",
         f"--spot {SPOT}", f"--rate {RATE} --dividend {DIVIDEND} --exercise american --quotes vols", len(STRIKES)),
+    "Americans on a future": Case(
+        prices("days|strike|type|mid|iv|forward", "{q.days}|{q.strike}|{q.kind}|{q.mid}|{q.vol}|{q.forward}", FIRST),
+        "depends on the spot", "--futures", f"--rate {RATE} --exercise american --quotes vols", len(STRIKES)),
     "no spot": Case(vols("days|strike|iv"), "no spot", f"--spot {SPOT}", f"--rate {RATE} --dividend {DIVIDEND}"),
 }
 # fmt: on
@@ -159,6 +166,11 @@ def read(case, arguments):
     parser = argparse.ArgumentParser()
     reading.declare(parser)
     content = as_text(case.rows, case.delimiter).encode()
+    if case.beside:
+        with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+            archive.writestr("other.csv", as_text(case.beside))
+            archive.writestr("wanted.csv", content)
+        content = packed.getvalue()
     options = reading.options(parser.parse_args(shlex.split(arguments)))
     return sv.read_surface(io.BytesIO(content), **options)
 

@@ -102,7 +102,7 @@ def test_a_curve_of_rates_may_be_given_and_dividends_in_any_form():
         assert_european_twin(read_american(case, rate=rate, cash_dividends=cash), case)
 
 
-@pytest.mark.parametrize("heading", ["forward", "underlying"])
+@pytest.mark.parametrize("heading", ["future", "underlying"])
 def test_each_expiry_may_have_its_own_future(heading):
     case, future = CASES["future"], {45: 100.0, 200: 106.0, 550: 115.0}
     rows = [["days", heading, "strike", "type", "settlement"]]
@@ -112,6 +112,53 @@ def test_each_expiry_may_have_its_own_future(heading):
     surface = read(rows, exercise="american")
     np.testing.assert_allclose(surface.vol, case.vol, atol=5e-4)
     np.testing.assert_allclose(np.unique(surface.forward), list(future.values()), rtol=2e-4)
+
+
+def test_calls_alone_on_one_future():
+    case = CASES["future"]
+    assert_european_twin(read_american(case, chain(case, [1]), rate=case.rate, futures=True), case)
+
+
+def test_codes_of_futures_need_no_option():
+    case, codes = CASES["future"], {45: "CLK4", 200: "CLV4", 550: "CLV5"}
+    heading, *rows = chain(case, without=["spot"])
+    named = [[*row, codes[(row[1] - TODAY).days]] for row in rows]
+    assert_european_twin(read_american(case, [[*heading, "underlying"], *named]), case)
+
+
+def test_forwards_that_grow_are_of_a_share():
+    heading, *rows = chain(Case(), [-1], without=["spot"])
+    rows = [[*heading, "forward"], *([*r, Case().forward((r[1] - TODAY).days)] for r in rows)]
+    with pytest.warns(UserWarning, match=r"implied spot.*--futures"):
+        assert_european_twin(read_american(Case(), rows, rate=0.05), Case())
+
+
+def test_cash_dividends_replace_the_yield_of_the_file():
+    case = CASES["quarterly"]
+    heading, *rows = chain(case, [1])
+    rows = [[*heading, "div_yield"], *([*row, 0.04] for row in rows)]
+    assert_european_twin(read_american(case, rows, rate=case.rate), case, vol=2e-3)
+
+
+@pytest.mark.parametrize("column", [("exercise_style", "A"), ("Exercise", "American")])
+def test_a_column_that_says_american_brings_the_warning(column):
+    heading, *rows = chain(Case(), [-1])
+    with pytest.warns(UserWarning) as caught:
+        read([[*heading, column[0]], *([*row, column[1]] for row in rows)], rate=0.05)
+    assert f"{column[0]!r} says so" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("rate", [None, 0.05])
+@pytest.mark.parametrize("vol", [0.25, 0.45])
+def test_wide_american_quotes_bring_the_warning_too(vol, rate):
+    case = Case(vol, 0.05, 0.0)
+    with pytest.warns(UserWarning) as caught:
+        read(chain(case, half_spread=0.4), rate=rate)
+    assert "--exercise american" in str(caught[0].message)
+
+
+def test_europeans_with_a_high_basis_do_not_look_american():
+    read(chain(Case(0.6, 0.0, -0.1), american=False, half_spread=0.2))
 
 
 def test_vendors_vols_are_kept_and_their_forwards_corrected():

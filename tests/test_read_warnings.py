@@ -121,3 +121,41 @@ def test_a_chain_full_of_arbitrage_brings_a_warning():
     rows = [["T", "K", "iv"], *([0.5, k, jagged(k)] for k in np.arange(90, 110))]
     with pytest.warns(UserWarning, match="allowed arbitrage"):
         read(rows, spot=100)
+
+
+def test_rates_that_jump_bring_a_warning():
+    terms = [(0.5, 0.05), (1.0, 0.05), (1.25, 0.025)]
+    rows = [["T", "K", "iv", "rate"], *([t, k, 0.2, r] for t, r in terms for k in (90, 100, 110))]
+    with pytest.warns(UserWarning, match="rates jump at 456 days"):
+        read(rows, spot=100)
+
+
+def test_untraded_settlements_give_the_forwards_where_no_pair_traded():
+    rows = settlements(QUOTES)
+    volumes = [int((q.kind == "C") == (q.strike >= q.forward)) for q in QUOTES]
+    surface = read([[*HEADINGS, "volume"], *([*r, v] for r, v in zip(rows, volumes, strict=True))])
+    assert_true_market(surface)
+    assert surface.dropped == {"untraded": len(CALLS)}
+
+
+@pytest.mark.parametrize("date", [None, "2024-03-13 10:00"])
+def test_one_of_two_snapshots_of_a_day_is_read(date):
+    line = "{q.expiry}|{q.strike}|{q.kind}|"
+    right, wrong = line + "{q.mid}", line + "{q.ask}"
+    early, late = (right, wrong) if date else (wrong, right)
+    rows = rows_of("date|expiry|strike|type|mid", "2024-03-13 16:00:00|" + late)
+    rows += rows_of("", "2024-03-13 10:00:00|" + early)[1:]
+    assert_true_market(read(rows, date=date))
+
+
+def test_a_ticker_that_extends_another_is_no_series_of_it():
+    rows = rows_of("ticker|days|strike|type|mid", "SNA|{q.days}|{q.strike}|{q.kind}|{q.mid}")
+    rows += [["SNAP", q.days, q.strike / 100, q.kind, q.mid / 100] for q in QUOTES]
+    with pytest.raises(ValueError, match="'SNA', 'SNAP'"):
+        read(rows)
+    assert_true_market(read(rows, underlying="SNA"))
+
+
+def test_a_month_of_settlement_is_not_the_spot():
+    line = "{q.days}|{q.strike}|{q.kind}|{q.mid}|{q.expiry:%Y%m}"
+    assert_true_market(read(rows_of("days|strike|type|mid|s_month", line)))

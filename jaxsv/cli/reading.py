@@ -41,6 +41,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
         help="american takes the premium of early exercise off the prices (default: european, "
         "with a warning if they look American)",
     )
+    add("--futures", action="store_true", help="the options are on futures")
     # Abbreviations that those two would otherwise make ambiguous.
     shortened = ["--dividend"[:length] for length in range(len("--di"), len("--dividend"))]
     add(*shortened, dest="dividend", type=float, help=argparse.SUPPRESS)

@@ -41,6 +41,7 @@ def read_surface(
     exercise: str | None = None,
     cash_dividends: Any = None,
     keep_untraded: bool = False,
+    futures: bool = False,
 ) -> Surface:
     """Read option quotes, as an exchange, a broker or a spreadsheet saved them, into a surface.
 
@@ -78,6 +79,8 @@ def read_surface(
             that `source` takes. They enter the forwards and the premiums, and the surface's market
             holds them as a yield.
         keep_untraded: Whether to keep the settlements and last prices of options with no volume.
+        futures: Whether the options are on futures, where the file does not show it. With no
+            forwards and no calls beside puts, the spot is then the price of the future.
 
     >>> import io
     >>> grid = io.StringIO("Tenor;90%;100%;110%\\n3M;24,1;20,0;17,9\\n1Y;23,0;20,5;19,0")
@@ -104,13 +107,14 @@ def read_surface(
         encoding=encoding,
         exercise=exercise,
         keep_untraded=keep_untraded,
+        futures=futures,
     )
     document = find_quotes(read_sheets(source, request), request)
     chain = read_chain(document, file_name(source), request)
     infer_quote_types(chain, document.table, request)
+    mark_futures(chain, document.table, request)
     if cash_dividends is not None:
         read_cash(cash_dividends, chain, request)
-    mark_futures(chain, document.table, request)
     with jax.enable_x64(True):
         surface = clean(chain, document.table, request)
     for note in surface.notes:

@@ -57,6 +57,7 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     keep_untraded: bool = False
+    futures: bool = False
     exercise: str | None = None
     cash: Dividends = dataclasses.field(default_factory=lambda: Dividends([], []))
     exercise_on_eve: bool = False  # whether a dividend's last chance of exercise is the day before

@@ -62,8 +62,9 @@ def clean(chain: Chain, table: Table, request: Request) -> Surface:
     drop_duplicates(chain, request)
     carry = american_carry(chain, request) if is_american and prices else find_carry(chain, request)
     if request.exercise is None:
-        warn_if_american(chain, carry, request)
+        warn_if_american(chain, table, carry, request)
     chain = with_carry(chain, carry)
+    chain.drop(chain["untraded"] == 1, "untraded")
     require_strikes_near_forward(chain, carry)
     _keep_maturities(chain, request)
     if source == prices:

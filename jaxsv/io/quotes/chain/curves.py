@@ -227,10 +227,17 @@ def _cost_of_carry_forwards(
             "the file has no spot, no forwards and no calls and puts to imply them from: "
             f"give the spot with {option('spot', 'S')}"
         )
+    underlying = underlying_by_expiry(chain, request)
+    if request.futures:
+        request.note("The underlying's price is taken as that of the future.")
+        return np.full(len(maturity), spot) if underlying is None else underlying
+    if request.cash.times.size:
+        request.note("Forwards are from the spot, the rates and the cash dividends alone.")
+        return _carried(spot, maturity, rate, request)
     dividend = _stated(chain, "dividend", maturity, request)
     if np.isfinite(dividend).all():
         return _carried(spot, maturity, rate - dividend, request)
-    if (underlying := underlying_by_expiry(chain, request)) is not None:
+    if underlying is not None:
         request.note("The underlying's price differs by expiry, and is taken as the forward.")
         return underlying
     request.note(

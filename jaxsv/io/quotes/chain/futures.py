@@ -7,7 +7,7 @@ import numpy as np
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.shapes import pairs, rise_unlike_puts
 from jaxsv.io.quotes.layout.table import Table
-from jaxsv.io.quotes.request import Request
+from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import text
 from jaxsv.io.quotes.text.headings import words
 
@@ -21,13 +21,18 @@ _VOL_OF_VOL = 0.5
 
 def mark_futures(chain: Chain, table: Table, request: Request) -> None:
     """Set "on_futures" where each expiry has its own future, and forget a spot far from them."""
-    if not _is_on_futures(chain, table):
+    if not (request.futures or _is_on_futures(chain, table)):
         return
     chain["on_futures"] = np.ones(chain.size)
     spot, first = chain["level"][0], _first_future(chain)
+    if request.futures and not first > 0:
+        return  # the spot is the future
     if not first > 0 or (spot > 0 and request.dividend is not None):
         if spot > 0:
-            request.warn("These seem to be options on futures, but the forwards are from the spot.")
+            request.warn(
+                "These seem to be options on futures, but the forwards are from the spot; "
+                f"{option('futures', '')} takes the spot for the future."
+            )
         return
     request.note("The options are taken to be on futures: each expiry's forward is its future.")
     if abs(np.log(first / spot)) > _WIDEST_BASIS:
@@ -39,7 +44,7 @@ def mark_futures(chain: Chain, table: Table, request: Request) -> None:
 def _is_on_futures(chain: Chain, table: Table) -> bool:
     row = chain["row"][0]
     names = (text(table[role].cells[row]) for role in ("underlying", "root") if role in table)
-    if any(map(_VOLATILITY_INDEX.fullmatch, names)):
+    if chain.has("named_futures") or any(map(_VOLATILITY_INDEX.fullmatch, names)):
         return True
     if not chain.has("forward"):
         return False

@@ -18,10 +18,12 @@ def extra_days(
     """For each row, the expiry's time of day less the quotes'; zero unless both have one."""
     table = document.table
     ends = each(read_clock, table["expiry_time"].cells if "expiry_time" in table else expiries)
-    if not any(ends):
-        return np.zeros(chain.size)
     stamps = _stamps(chain, table, "date", parser)
     now = _quote_time(chain, document, stamps, parser, request)
+    if now is not None:
+        _mark_other_times(chain, table, stamps, now)
+    if not any(ends):
+        return np.zeros(chain.size)
     if now is None:
         request.note("The expiries have a time of day but the quotes have none, so none counts.")
         return np.zeros(chain.size)
@@ -34,7 +36,6 @@ def extra_days(
         request.note("A time with no zone is taken to be in the zone of the other.")
     hour, minute = divmod(now.seconds // 60, 60)
     request.note(f"Times of day count, from {hour:02}:{minute:02} on the quote date.")
-    _mark_other_times(chain, table, stamps, now)
     seconds = {end: _seconds_between(now, end) if end else 0 for end in set(ends)}
     return np.array([seconds[end] for end in ends]) / SECONDS_A_DAY
 

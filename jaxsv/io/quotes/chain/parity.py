@@ -30,7 +30,7 @@ _LEAST_SCALE = 1e-9
 # Rounds of reweighting. Both fits start from medians, which are already close.
 _LINE_ROUNDS, _MEAN_ROUNDS = 5, 3
 # A line through fewer pairs leaves no residual to judge it by.
-_FEWEST_PAIRS = 3
+FEWEST_PAIRS = 3
 # The usual price increments, and the part of one that binary rounding may leave over.
 _TICK_SIZES, _TICK_TOLERANCE = (0.5, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001), 1e-6
 
@@ -102,7 +102,7 @@ def _weights(residual: np.ndarray, width: np.ndarray) -> np.ndarray:
 def _discount(pairs: Pairs) -> tuple[float, float]:
     """Minus the slope of a robust line, and its standard error."""
     strike, gap, width = pairs
-    if len(strike) < _FEWEST_PAIRS:
+    if len(strike) < FEWEST_PAIRS:
         return np.nan, np.inf
     strike = strike - strike.mean()
     others = ~np.eye(len(strike), dtype=bool)
@@ -113,7 +113,7 @@ def _discount(pairs: Pairs) -> tuple[float, float]:
         weights = _weights(gap - level - slope * strike, width)
         centre = np.average(strike, weights=weights)
         sum_of_squares = weights @ (strike - centre) ** 2
-        if np.count_nonzero(weights) < _FEWEST_PAIRS:
+        if np.count_nonzero(weights) < FEWEST_PAIRS:
             return np.nan, np.inf
         slope = weights @ ((strike - centre) * gap) / sum_of_squares
         level = np.average(gap - slope * strike, weights=weights)

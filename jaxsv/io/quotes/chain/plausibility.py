@@ -3,12 +3,15 @@
 import numpy as np
 
 from jaxsv.io.quotes.chain.arbitrage import calendar_violations
+from jaxsv.io.quotes.chain.cash import cash_at_expiry
 from jaxsv.io.quotes.chain.chain import Chain
 from jaxsv.io.quotes.chain.curves import Carry, days, percents
 from jaxsv.io.quotes.request import Request, option
 
 # No policy rate has been under −0.75 %, and few markets pay more than this.
 _LOWEST_RATE, _HIGHEST_RATE = -0.02, 0.25
+# A rate between expiries this far from their zero rates, if it moves a discount factor so much.
+_RATE_JUMP, _DISCOUNT_JUMP = 0.05, 0.005
 # How far a log forward may lie above and below the spot carried at the rate: at once, and then by
 # a yield a year. The lowest yield is a coin's basis, and the highest a cost of borrowing.
 _STALE_SPOT, _ONE_DIVIDEND = 0.03, 0.07
@@ -34,7 +37,8 @@ def check_result(chain: Chain, carry: Carry, request: Request) -> None:
     if chain.has("on_futures"):  # each expiry has an underlying of its own
         return
     if chain["level"][0] > 0 and request.dividend is None:
-        _check_yields(maturity, carry.dividend_yield()[kept], request)
+        forward = carry.forward + cash_at_expiry(request.cash, carry.maturity, carry.rate)
+        _check_yields(maturity, carry._replace(forward=forward).dividend_yield()[kept], request)
     _check_forwards(maturity, carry.forward[kept], request)
     _check_calendar(chain, request)
 
@@ -50,6 +54,14 @@ def _check_rates(maturity: np.ndarray, rate: np.ndarray, request: Request) -> No
         request.warn(
             f"A rate of {percents(rate[odd])} is implausible, at {days(maturity[odd])} days; "
             f"{option('rate', 'R')} gives the right one."
+        )
+    gap = np.diff(maturity)
+    between = np.diff(rate * maturity) / gap
+    jump = np.minimum(np.abs(between - rate[1:]), np.abs(between - rate[:-1]))
+    if (odd := (jump > _RATE_JUMP) & (jump * gap > _DISCOUNT_JUMP)).any():
+        request.warn(
+            f"The rates jump at {days(maturity[1:][odd])} days, and need an implausible "
+            f"{percents(between[odd])} since the expiry before; {option('rate', 'R')} gives one."
         )
 
 

@@ -68,8 +68,13 @@ def _outliers(maturity: np.ndarray, rate: np.ndarray, error: np.ndarray) -> np.n
         return _beyond_neighbours(maturity[some], rate[some], error[some])
 
     while (beyond := excess(judged)).any():
-        # An outlier makes an end beside it look wrong too: blame the one that leaves least amiss.
-        suspects, typical = judged[beyond > 0], np.median(rate[judged])
+        # A sound rate between two outliers stands out too, but lies nearer the median than they.
+        typical = np.median(rate[judged])
+        distance = np.abs(rate[judged] - typical)
+        nearer = np.minimum(np.r_[np.inf, distance[:-1]], np.r_[distance[1:], np.inf])
+        if not len(suspects := judged[(beyond > 0) & (distance > nearer)]):
+            break
+        # Of several, blame the one that leaves least amiss.
         worst = min(
             suspects, key=lambda i: (excess(judged[judged != i]).sum(), -abs(rate[i] - typical))
         )

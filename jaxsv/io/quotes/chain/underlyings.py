@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsv.io.quotes.chain.chain import Chain
+from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.layout.table import Table
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import Cell, each, listed, text
@@ -22,6 +22,8 @@ _DELIVERY = re.compile(
 _MAIN_UNDERLYING = 0.95
 # With fewer strikes and expiries to a name, the names are those of contracts.
 _OPTIONS_AN_UNDERLYING = 2
+# Median spots, or else strikes, that differ by these shares are of two underlyings.
+_OTHER_SPOT, _OTHER_STRIKES = 0.02, 0.4
 
 
 def mark_other_underlyings(chain: Chain, table: Table, request: Request) -> None:
@@ -42,7 +44,8 @@ def mark_other_underlyings(chain: Chain, table: Table, request: Request) -> None
     if _name_contracts(names, expiries, table) or _name_futures(names, roots, expiries):
         names = roots if _name(request.underlying or "") not in set(names) - {""} else names
     distinct = set(names) - {""}
-    family = _families(names, expiries)
+    family, are_futures = _families(names, expiries, chain)
+    chain["named_futures"] = np.full(chain.size, are_futures)
     sizes = Counter(family[name] for name in names if name)
     if request.underlying is not None:
         wanted = set(map(_name, [request.underlying, *request.underlying.split(",")]))
@@ -66,14 +69,28 @@ def _name(cell: Cell) -> str:
     return text(cell).upper().lstrip("^$._")
 
 
-def _families(names: list[str], expiries: Sequence[Cell]) -> dict[str, str]:
-    """For each name, the one that it shares with its other series or its other futures."""
+def _families(
+    names: list[str], expiries: Sequence[Cell], chain: Chain
+) -> tuple[dict[str, str], bool]:
+    """For each name, the one that it shares with its other series or futures; and if futures."""
     distinct = set(names) - {""}
     stems = {name: _DELIVERY.sub("", name) for name in set(names)}
     if _name_futures(names, [stems[name] for name in names], expiries):
-        return {name: stems[name] for name in distinct}
+        return {name: stems[name] for name in distinct}, True
     roots = {name: _SERIES.sub("", name) for name in distinct}
-    return {name: root if root in distinct else name for name, root in roots.items()}
+    return {
+        name: root if root in distinct and _are_alike(name, root, names, chain) else name
+        for name, root in roots.items()
+    }, False
+
+
+def _are_alike(name: str, root: str, names: list[str], chain: Chain) -> bool:
+    """SPXW is a series of SPX, but SNAP is none of SNA, as their spots or strikes show."""
+    if name == root:
+        return True
+    role, widest = ("spot", _OTHER_SPOT) if chain.has("spot") else ("strike", _OTHER_STRIKES)
+    ours, theirs = (median(chain[role][np.array(names) == one]) for one in (name, root))
+    return not abs(ours - theirs) > widest * min(ours, theirs)
 
 
 def _name_futures(names: list[str], roots: list[str], expiries: Sequence[Cell]) -> bool:

@@ -5,6 +5,8 @@ import re
 import numpy as np
 
 from jaxsv.io.quotes.chain.chain import Chain
+from jaxsv.io.quotes.chain.parity import FEWEST_PAIRS
+from jaxsv.io.quotes.chain.shapes import pairs
 from jaxsv.io.quotes.layout.table import Table
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.io.quotes.text.cells import each, text
@@ -12,7 +14,11 @@ from jaxsv.io.quotes.text.headings import ACTIVITY, meaning
 
 
 def drop_untraded(chain: Chain, table: Table, source: tuple[str, ...], request: Request) -> None:
-    """Leave out what has neither a trade nor a live bid and ask. `source` is the roles read."""
+    """Leave out what has neither a trade nor a live bid and ask. `source` is the roles read.
+
+    An exchange's settlements obey parity, traded or not. So an expiry with too few traded pairs
+    keeps them, marked as "untraded", until its forward is known.
+    """
     if request.keep_untraded or not _rests_on_trades(chain, table, source):
         return
     # Volume comes first: open interest shows a trade on some day, but not one at today's price.
@@ -26,7 +32,16 @@ def drop_untraded(chain: Chain, table: Table, source: tuple[str, ...], request: 
     if untraded.any():
         advice = f"{option('keep-untraded', '')} keeps them"
         request.note(f"Rows with no {heading!r} and no bid and ask are left out; {advice}.")
-        chain.drop(untraded, "untraded", f"none traded, and {advice}")
+        chain["untraded"] = untraded
+        is_needed = chain.has("mid") and source != ("last",) and _lack_traded_pairs(chain, untraded)
+        chain.drop(untraded & ~np.asarray(is_needed), "untraded", f"none traded, and {advice}")
+
+
+def _lack_traded_pairs(chain: Chain, untraded: np.ndarray) -> np.ndarray:
+    """Whether each quote's expiry has trades, but too few pairs of them for parity."""
+    is_pair = np.isin(np.arange(chain.size), pairs(chain, chain["price"] * ~untraded)[0])
+    lack = [is_pair[e].sum() < FEWEST_PAIRS and not untraded[e].all() for e in chain.expiries()]
+    return chain.per_quote(np.array(lack))
 
 
 def _rests_on_trades(chain: Chain, table: Table, source: tuple[str, ...]) -> bool:

@@ -32,6 +32,7 @@ _ONLY_A_MONTH = 6
 _LONGEST_QUALIFIER = 4
 # A security's code with its exchange, such as 510050.SH.
 _LISTED_CODE = re.compile(r"[A-Z\d]{1,6}\.(?:SH|SZ|SS|XSHG|XSHE|HK|TW)")
+_STYLE = re.compile(r"(?i)a|e|am|eu|american|european")
 
 
 def plain(heading: Cell) -> str:
@@ -96,6 +97,8 @@ def confirm(said: Meaning, cells: Sequence[Cell], beside_prices: bool) -> Meanin
         return _confirm_maturity(said, cells)
     if said.doubt == -math.inf:
         return said
+    if mostly(lambda c: _STYLE.fullmatch(text(c)), cells, 1.0) and _speaks_of_style(said, cells):
+        return Meaning("style")
     if mostly(is_symbol, cells):
         return Meaning("symbol", said.sign)
     if mostly(sign, cells, _NEARLY_ALL) and role != "underlying":
@@ -156,6 +159,11 @@ def _confirm_date(said: Meaning, cells: Sequence[Cell]) -> Meaning:
         return said._replace(role="time", doubt=said.doubt + (said.role == "traded"))
     in_years = said.concepts == {"time"} and mostly(_could_be_years, cells)
     return said._replace(role="maturity", doubt=_FROM_CELLS) if in_years else Meaning(None)
+
+
+def _speaks_of_style(said: Meaning, cells: Sequence[Cell]) -> bool:
+    """A letter alone could be a ticker, or anything else."""
+    return "style" in said.concepts or any(len(text(cell)) > 2 for cell in cells)
 
 
 def _has_letters(cell: Cell) -> bool:

@@ -57,6 +57,7 @@ _WORDS = {
     "trade": "trade trad traded sale",
     "kind": "type typ tp kind right cp pc flag art is",
     "ticker": "ticker tckr root symbol symb sym secid",
+    "style": "style american european merican",
     "product": "product produkt",
     "code": "code name",
     "volume": "volume volm volu volumen umsatz contracts kontrakte",
@@ -71,7 +72,7 @@ _WORDS = {
     "other": "size sz qty quantity anzahl taille quantite amount change "
     "chg chng net var variation diff delta gamma theta vega rho vanna open high low exch "
     "exchange prev previous prvs vortag historical hist hv realized realised rank percentile "
-    "spread id count style intrinsic extrinsic theo theoretical model error err weight prob "
+    "spread id count intrinsic extrinsic theo theoretical model error err weight prob "
     "probability breakeven itm otm atm multiplier residual turnover condition highest lowest "
     "indicator suffix listed listing list delist start",
 }
@@ -166,6 +167,8 @@ def _role(concepts: frozenset[str], unknown: int) -> tuple[str | None, float]:
     def has(*names: str) -> bool:
         return not concepts.isdisjoint(names)
 
+    if has("style"):
+        return None, 0  # which its cells may confirm
     if has("volume", "oi"):
         is_plain = concepts - {"trade", "days", "call", "put"} in ({"volume"}, {"oi"})
         return ("open_interest" if has("oi") else "volume") if is_plain else None, 0
@@ -203,6 +206,8 @@ def _role(concepts: frozenset[str], unknown: int) -> tuple[str | None, float]:
     if has("code") or (has("kind") and has("underlying", "settle")):
         return None, 0  # such as "Index flag" and "Settlement type"
     if has("forward", "spot", "underlying"):
+        if has("months") and not has("forward"):
+            return None, 0  # such as "s_month", the month of settlement
         if has("bid", "ask"):
             return ("spot", 2) if not has("forward") else (None, 0)
         return "forward" if has("forward") else "spot", 0.5 * has("underlying")

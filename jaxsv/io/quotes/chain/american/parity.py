@@ -83,17 +83,22 @@ def american_carry(chain: Chain, request: Request) -> Carry:
 def _check_spot(chain: Chain, carry: Carry, request: Request) -> None:
     if chain["level"][0] > 0 or chain.has("on_futures"):
         return
-    advice = f"give it, or the price of the future, with {option('spot', 'S')}"
-    if np.isfinite(carry.parity_forward).sum() < 2:
+    advice = (
+        f"give it with {option('spot', 'S')}, or {option('futures', '')} if they are on futures"
+    )
+    if len(carry.forward) < 2 or (
+        np.isfinite(carry.parity_forward).sum() < 2 and not chain.has("forward")
+    ):
         raise ValueError(f"the premium of early exercise depends on the spot: {advice}")
     request.warn(f"The premiums of early exercise rest on an implied spot: {advice}.")
 
 
 def _mark_futures(chain: Chain, carry: Carry, request: Request) -> None:
-    """A file that gives forwards and no spot, or its forwards as the underlying, is of futures."""
+    """Options are on futures if they share one forward and no spot, or each has it as its spot."""
     underlying = underlying_by_expiry(chain, request)
     if underlying is None:
-        on_futures = chain.has("forward") and not chain["level"][0] > 0
+        is_one = len(carry.forward) > 1 and np.ptp(carry.forward) == 0
+        on_futures = is_one and not chain["level"][0] > 0
     else:
         # A share's price also differs by expiry if it moved during the download.
         gap = np.abs(carry.forward - underlying).max()

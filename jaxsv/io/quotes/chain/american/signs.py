@@ -5,7 +5,9 @@ import numpy as np
 from jaxsv.io.quotes.chain.chain import Chain
 from jaxsv.io.quotes.chain.curves import Carry
 from jaxsv.io.quotes.chain.parity import Pairs, pairs_by_expiry, tick_size
+from jaxsv.io.quotes.layout.table import Table
 from jaxsv.io.quotes.request import Request, option
+from jaxsv.io.quotes.text.cells import text
 
 # A parabola through fewer pairs leaves too little to judge it by, and from this many it is a cubic,
 # since calls and puts that both have a premium bend the line both ways.
@@ -16,17 +18,30 @@ _LEAST_RATIO = 30
 _LEAST_TICKS, _LEAST_WIDTHS = 3, 0.5
 # The share of expiries that must bend. A short one has next to no premium.
 _ENOUGH_EXPIRIES = 0.25
-# Nobody pays to lend and to hold a share at once: a yield below this beside a negative rate is
-# early exercise. So is a rate from parity that lies this far, and three errors, under a known one.
-_LOWEST_YIELD, _RATE_SHORTFALL = -0.015, 0.02
+# Nobody is paid to hold a share, so a yield below this is early exercise. So is a rate from parity
+# that lies this far under a known one. Either must be so by this many of its errors.
+_LOWEST_YIELD, _RATE_SHORTFALL, _ERRORS = -0.005, 0.005, 2
+# Room for a stale spot, as a share of it.
+_STALE_SPOT = 0.002
+# Of the deep puts, this share may be offered below their exercise value, since some are stale.
+_STALE_PUTS = 0.25
+_AMERICAN = {"a", "am", "american"}
 
 
-def warn_if_american(chain: Chain, carry: Carry, request: Request) -> None:
-    if evidence := _bent_parity(chain) or _low_rates(carry):
+def warn_if_american(chain: Chain, table: Table, carry: Carry, request: Request) -> None:
+    if evidence := _said_so(chain, table) or _bent_parity(chain) or _low_rates(chain, carry):
         request.warn(
             f"The prices look American, since {evidence}. If they are, the rates, forwards and "
             f"vols are wrong: read them with {option('exercise', 'american')}."
         )
+
+
+def _said_so(chain: Chain, table: Table) -> str | None:
+    if "style" in table and chain.has("price"):
+        heading, cells = table["style"]
+        if {text(cell).lower() for cell in {cells[row] for row in chain["row"]}} & _AMERICAN:
+            return f"the column {heading!r} says so"
+    return None
 
 
 def _bent_parity(chain: Chain) -> str | None:
@@ -52,15 +67,31 @@ def _bends(pairs: Pairs) -> bool:
     return bool(explained > _LEAST_RATIO * left and np.ptp(curve - line) > least_depth)
 
 
-def _low_rates(carry: Carry) -> str | None:
-    """The premium of puts steepens the line, which reads as a low rate."""
-    shown, error = carry.parity.rate, carry.parity.error
-    if not np.isfinite(error).any():
+def _low_rates(chain: Chain, carry: Carry) -> str | None:
+    """The premium of puts steepens the line, which reads as a low rate and so as a low yield."""
+    known = np.isfinite(carry.parity.error)
+    if not known.any() or _has_puts_below_exercise(chain, carry):
         return None
-    best = np.argmin(error)
-    rate, dividend = carry.rate[best], carry.dividend_yield()[best]
-    if rate - shown[best] > _RATE_SHORTFALL + 3 * error[best]:
-        return f"parity shows a rate of {shown[best]:.1%} where it is {rate:.1%}"
-    if rate + error[best] < 0 and dividend + error[best] < _LOWEST_YIELD:
+    weights = carry.parity.error[known] ** -2.0
+    error = _ERRORS * weights.sum() ** -0.5
+    shown, rate, dividend, years = (
+        np.average(values[known], weights=weights)
+        for values in (carry.parity.rate, carry.rate, carry.dividend_yield(), carry.maturity)
+    )
+    if rate - shown > _RATE_SHORTFALL + error:
+        return f"parity shows a rate of {shown:.1%} where it is {rate:.1%}"
+    is_share = not (carry.rate_is_stated or chain.has("on_futures") or chain.has("coin"))
+    if is_share and dividend + error + _STALE_SPOT / years < _LOWEST_YIELD:
         return f"they give a rate of {rate:.1%} and a dividend yield of {dividend:.1%}"
     return None
+
+
+def _has_puts_below_exercise(chain: Chain, carry: Carry) -> bool:
+    """As Europeans are, deep in the money under a positive carry, and Americans never."""
+    ask = np.fmax(chain["ask"], chain["price"])
+    forward = carry.forward[np.searchsorted(carry.maturity, chain["maturity"])]
+    exercise_value = chain["strike"] - carry.spot * (1 + _STALE_SPOT)
+    # Those in which a European's time value is all but gone.
+    deep = (chain["sign"] < 0) & (ask < exercise_value + (forward - carry.spot))
+    below = deep & (ask < exercise_value)
+    return bool(below.sum() > _STALE_PUTS * deep.sum())
