@@ -45,6 +45,7 @@ from jaxsv.risk import Greeks, greeks
 from jaxsv.risk.exercise_boundary import exercise_boundary
 from jaxsv.runtime import setup
 from jaxsv.simulation.paths import simulate
+from jaxsv.smooth import SmoothSurface
 from jaxsv.surface import Surface
 
 _register_old_modules()
@@ -82,6 +83,7 @@ __all__ = [
     "PiecewiseHeston",
     "RoughBergomi",
     "SchobelZhu",
+    "SmoothSurface",
     "SquareRoot",
     "Surface",
     "TerminalPayoff",

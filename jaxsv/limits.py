@@ -34,3 +34,5 @@ SOLVES = Limit(2**16)
 MESH_NODES = Limit(2**13)
 # In `FiniteDifference`, the jumps' matrix and the factor's grow as the squares of the first two.
 GRID_CELLS, GRID_NODES, GRID_STEPS = Limit(2**13), Limit(2**9), Limit(2**20)
+# A smooth surface keeps a matrix of its nodes for each, and takes a millisecond a round on it.
+SMOOTH_EXPIRIES = Limit(2**10)

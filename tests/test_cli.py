@@ -55,6 +55,20 @@ def test_american_quotes_with_a_file_of_dividends(jaxsv, tmp_path):
         assert quote["vol"] == pytest.approx(expected, abs=1e-3)
 
 
+def test_the_report_of_a_smooth_surface_names_what_it_misses(jaxsv, tmp_path):
+    rows = [["days", "strike", "bid_vol", "ask_vol"]]
+    for q in CALLS:
+        vol = q.vol + 0.004 * (q == CALLS[13])
+        rows.append([q.days, q.strike, vol - 2e-4, vol + 2e-4])
+    (tmp_path / "vols.csv").write_text(as_text(rows))
+    status, _, log = jaxsv("surface vols.csv --spot 4000 --r 0.025 --report smooth.html")
+    assert status == 0 and "inside the spread for 35 of 36 quotes" in log
+    page = (tmp_path / "smooth.html").read_text(encoding="utf-8")
+    assert page.count("<img") == 3
+    assert f"<td>{CALLS[13].days}</td><td>{CALLS[13].strike}</td>" in page
+    assert "would overwrite" in jaxsv("surface vols.csv --report vols.csv")[2]
+
+
 def test_an_abbreviation_of_the_dividend_yield_still_works(jaxsv):
     full, short = (jaxsv(f"surface quotes.csv {flag} 0.02") for flag in ("--dividend", "--div"))
     assert short == full != jaxsv("surface quotes.csv")

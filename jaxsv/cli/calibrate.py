@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 import time
 import warnings
 from pathlib import Path
@@ -13,6 +12,7 @@ from jaxsv import report
 from jaxsv.calibration.findings import for_command_line
 from jaxsv.calibration.fit import Fit, calibrate
 from jaxsv.cli import methods, reading
+from jaxsv.cli.outputs import check_outputs
 from jaxsv.cli.synthetic import synthetic_chain
 from jaxsv.cli.terminal import Progress, show, show_json, show_table, tell
 from jaxsv.contracts.vanilla import European
@@ -68,7 +68,7 @@ def declare(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     kind = model_named(arguments.model)
     method = methods.sized(methods.METHODS[arguments.method], arguments)
-    _check_outputs(arguments)
+    check_outputs(arguments, "out", "report")
     if arguments.file is None:
         source, surface = _SYNTHETIC, read_surface(synthetic_chain(), **reading.options(arguments))
     else:
@@ -115,20 +115,6 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.report:
         report.write(arguments.report, fit, source=source)
         tell(f"Wrote the report to {arguments.report}")
-
-
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse now what would fail after the fit, or would overwrite the quotes."""
-    taken = [Path(arguments.file).expanduser().resolve()] if arguments.file else []
-    for name in ("out", "report"):
-        if (given := getattr(arguments, name)) is None:
-            continue
-        path = Path(given).expanduser().resolve()
-        if path in taken:
-            raise ValueError(f"--{name} {given} would overwrite another file of this command")
-        if path.is_dir() or not (path.exists() or os.access(path.parent, os.W_OK)):
-            raise ValueError(f"--{name} {given} is not a file in a folder that can be written to")
-        taken.append(path)
 
 
 def _start(kind: type[Model], surface: Surface, fixes: list[str]) -> tuple[Model, list[str]]:

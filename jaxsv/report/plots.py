@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsv.arrays import Real
 from jaxsv.calibration.fit import Fit
 from jaxsv.report.summary import at_the_money, expiries
+from jaxsv.surface import Surface
 from jaxsv.times import DAYS_A_YEAR
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ _COLOUR_PERCENTILE, _LEAST_COLOUR_RANGE = 98, 0.01
 _LOG_SCALE_FROM = 30
 
 
-def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple["Canvas", list[Any]]:
+def new_figure(height: float, rows: int = 1, columns: int = 1) -> tuple["Canvas", list[Any]]:
     # Imported here, since matplotlib takes as long to load as a whole fit takes to run.
     from jaxsv.report.canvas import Canvas
 
@@ -41,11 +43,11 @@ def _figure(height: float, rows: int = 1, columns: int = 1) -> tuple["Canvas", l
     return figure, panels
 
 
-def _moneyness(fit: Fit) -> np.ndarray:
-    return np.asarray(fit.surface.strike) / np.asarray(fit.surface.forward)
+def _moneyness(surface: Surface) -> np.ndarray:
+    return np.asarray(surface.strike) / np.asarray(surface.forward)
 
 
-def _mark_days(axis: Any, days: np.ndarray) -> None:
+def mark_days(axis: Any, days: np.ndarray) -> None:
     low, high = days.min() / _TICK_MARGIN, days.max() * _TICK_MARGIN
     ticks = _DAY_TICKS[(low <= _DAY_TICKS) & (high >= _DAY_TICKS)]
     ticks = ticks if len(ticks) > 1 else np.unique(np.rint([days.min(), days.max()]))
@@ -61,22 +63,26 @@ def smiles(fit: Fit, most: int = 12) -> "Canvas":
         fit: The result of `calibrate`.
         most: The most panels to draw. The expiries shown are spread from the first to the last.
     """
-    surface, moneyness, every = fit.surface, _moneyness(fit), expiries(fit.surface)
+    return smile_panels(fit.surface, fit.vols, type(fit.model).__name__, most)
+
+
+def smile_panels(surface: Surface, vols: Real, label: str, most: int = 12) -> "Canvas":
+    moneyness, every = _moneyness(surface), expiries(surface)
     count = min(max(most, 1), len(every))
     shown = [every[index] for index in np.linspace(0, len(every) - 1, count).round().astype(int)]
     columns = min(count, 3 if count in (5, 6, 9) else 4)  # whichever fills the rows better
     rows = math.ceil(count / columns)
-    figure, panels = _figure(0.8 + 2.2 * rows, rows, columns)
+    figure, panels = new_figure(0.8 + 2.2 * rows, rows, columns)
     for panel, (maturity, index) in zip(panels, shown, strict=False):
         x = moneyness[index]
-        vol, fitted = np.asarray(surface.vol)[index], np.asarray(fit.vols)[index]
+        vol, fitted = np.asarray(surface.vol)[index], np.asarray(vols)[index]
         if surface.bid is not None:
             bid, ask = np.asarray(surface.bid)[index], np.asarray(surface.ask)[index]
             panel.fill_between(x, 100 * bid, 100 * ask, color=_BAND, label="bid to ask")
         size = 5 if len(x) < _CROWDED_SMILE else 2
         panel.plot(x, 100 * vol, ".", color=_MARKET, ms=size, label="market")
         style = "-" if len(x) > 1 else "_"
-        panel.plot(x, 100 * fitted, style, color=_MODEL, lw=1.3, label=type(fit.model).__name__)
+        panel.plot(x, 100 * fitted, style, color=_MODEL, lw=1.3, label=label)
         rmse = 100 * np.sqrt(np.mean((fitted - vol) ** 2))
         panel.set_title(f"{maturity * DAYS_A_YEAR:.0f} days, RMSE {rmse:.2f}", fontsize=9)
     for panel in panels[count:]:
@@ -94,10 +100,10 @@ def residuals(fit: Fit) -> "Canvas":
     errors = 100 * (np.asarray(fit.vols) - np.asarray(fit.surface.vol))
     days = np.asarray(fit.surface.maturity) * DAYS_A_YEAR
     limit = max(float(np.nanpercentile(np.abs(errors), _COLOUR_PERCENTILE)), _LEAST_COLOUR_RANGE)
-    figure, (panel,) = _figure(4.2)
+    figure, (panel,) = new_figure(4.2)
     few = len(errors) < _CROWDED_MAP
     dots = panel.scatter(
-        _moneyness(fit),
+        _moneyness(fit.surface),
         days,
         c=errors,
         s=55 if few else 12,
@@ -107,17 +113,17 @@ def residuals(fit: Fit) -> "Canvas":
         linewidths=0,
     )
     panel.set(xlabel="strike over forward", yscale="log")
-    _mark_days(panel.yaxis, days)
+    mark_days(panel.yaxis, days)
     figure.colorbar(dots, label="model less market, vol points", extend="both")
     return figure
 
 
 def term_structure(fit: Fit) -> "Canvas":
     """The at-the-money vol of the model and the market, and the error, at each maturity."""
-    moneyness, every = _moneyness(fit), expiries(fit.surface)
+    moneyness, every = _moneyness(fit.surface), expiries(fit.surface)
     quoted, fitted = np.asarray(fit.surface.vol), np.asarray(fit.vols)
     days = np.array([maturity * DAYS_A_YEAR for maturity, _ in every])
-    figure, (level, error) = _figure(3.3, columns=2)
+    figure, (level, error) = new_figure(3.3, columns=2)
     for vols, style, color, label in (
         (quoted, "o", _MARKET, "market"),
         (fitted, ".-", _MODEL, type(fit.model).__name__),
@@ -130,14 +136,14 @@ def term_structure(fit: Fit) -> "Canvas":
     error.plot(days, rmse, "o-", color=_MODEL, ms=4)
     error.set(ylabel="RMSE, vol points", xscale="log", ylim=(0, None))
     for panel in (level, error):
-        _mark_days(panel.xaxis, days)
+        mark_days(panel.xaxis, days)
     return figure
 
 
 def history(fit: Fit) -> "Canvas":
     """The weighted error after each iteration."""
     errors = 100 * np.asarray(fit.history)
-    figure, (panel,) = _figure(2.8)
+    figure, (panel,) = new_figure(2.8)
     panel.plot(errors, ".-", color=_MODEL)
     panel.set(xlabel="iteration", ylabel="weighted RMSE, vol points")
     if len(errors) and 0 < _LOG_SCALE_FROM * errors.min() < errors.max():

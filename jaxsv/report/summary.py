@@ -38,6 +38,11 @@ def describe(surface: Surface) -> str:
     return f"{quotes} on {span} {days[-1]:.0f} days, spot {float(surface.market.spot):.7g}"
 
 
+def expiries_shown(panels: int, surface: Surface) -> str:
+    count = len(np.unique(surface.maturity))
+    return f"{panels} of the {count} expiries" if count > panels else "each expiry"
+
+
 class Parameter(NamedTuple):
     """One number of a model. A fixed one has no standard error."""
 
