@@ -16,7 +16,7 @@ from jaxsv.surface import Surface
 # which are short.
 _SLACKS = (30.0, 6.0, 1.5)
 # The fit ends when a round gains less than this share of the loss, or than this much.
-_SETTLED, _NO_GAIN, _MOST_ROUNDS = 2e-2, 1e-3, 40
+_SETTLED, _NO_GAIN, _MOST_ROUNDS = 3e-2, 1e-3, 40
 # In log variance: the longest move of a parameter, and a ridge for those that no quote sees.
 _LONGEST_MOVE, _RIDGE = 2.0, 1e-6
 _HALVINGS = 20

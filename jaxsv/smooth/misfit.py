@@ -64,12 +64,12 @@ def smiles(surface: Surface, knots: np.ndarray, tail_vol: float, tolerance: floa
     low, high = band(surface, tolerance)
     # A vol near one side of its band, or beyond it, would leave itself no room.
     aim = np.clip(surface.vol, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high)
-    prices = np.asarray(time_value(moneyness, maturity, np.array([low, aim, high])))
+    prices = time_value(moneyness, maturity, np.array([low, aim, high]))
     low, aim, high = np.log(np.maximum(prices, np.finfo(float).tiny))
     half_spread = np.minimum(high - aim, aim - low)
     payoffs, basis = intrinsic(knots), Basis.at(knots, moneyness)
     blur = basis.of(payoffs, (moneyness >= 1).astype(int))
-    offset = blur + np.asarray(tail_price(moneyness, maturity, tail_vol)) + np.finfo(float).tiny
+    offset = blur + tail_price(moneyness, maturity, tail_vol) + np.finfo(float).tiny
     columns = basis.matrix(payoffs.shape[1])[:, ENDS:-ENDS], offset, aim, half_spread
     is_fitted = (prices[1] > _LEAST_PRICE) & (half_spread > 0)
     return [

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxsv.io.quotes.chain.black import unit_call
+from jaxsv.formulas.unit_call import unit_call
 
 # Every quote is given at least this much room either way, as a share of its vol. With less,
 # rounded or slightly stale mids would be dropped; with more, bad quotes would stay.

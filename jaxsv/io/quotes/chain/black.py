@@ -1,23 +1,10 @@
 """Between the prices of a chain and its Black vols."""
 
-import math
-
 import numpy as np
 
 from jaxsv.formulas.implied_vol import implied_vol
+from jaxsv.formulas.unit_call import unit_call
 from jaxsv.io.quotes.chain.chain import Chain
-
-# Stands for a deviation of zero, far below any that a tick shows.
-_LEAST_DEVIATION = 1e-12
-# Importing SciPy's takes longer than this does on any chain.
-_erfc = np.vectorize(math.erfc, otypes=[float])
-
-
-def unit_call(moneyness: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> np.ndarray:
-    """Black's call on a forward of 1. In NumPy, which has nothing to compile."""
-    deviation = np.maximum(vol * np.sqrt(maturity), _LEAST_DEVIATION)
-    d1 = deviation / 2 - np.log(moneyness) / deviation
-    return (_erfc(-d1 / 2**0.5) - moneyness * _erfc((deviation - d1) / 2**0.5)) / 2
 
 
 def vols_of(chain: Chain, price: np.ndarray) -> np.ndarray:
