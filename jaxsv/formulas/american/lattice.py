@@ -44,15 +44,17 @@ def lattice_premium(
     path: Path, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray
 ) -> np.ndarray:
     """American less European, for these vols of the spot."""
-    steps = len(path.time) - 1
-    padded = Path(*(repeat_last(x, padded_size(steps + 1, _TIMES)) for x in path))
+    size = padded_size(len(path.time), _TIMES)
+    # The maturity, the ex-dates and today, from the last. A test at every step would cost a third.
+    stops = np.unique([0, *np.flatnonzero(path.paid), len(path.time) - 1])[::-1]
+    terms = Path(*(repeat_last(x, size) for x in path)), repeat_last(stops, size), len(stops) - 1
     options = repeat_last(np.array([strike, sign, vol]), -(-len(vol) // _TILE) * _TILE, axis=1)
     tiles = np.split(options, options.shape[1] // _TILE, axis=1)
-    return np.concatenate([_exercise_lattice(padded, steps, tile) for tile in tiles])[: len(vol)]
+    return np.concatenate([_exercise_lattice(*terms, tile) for tile in tiles])[: len(vol)]
 
 
 @program(quick=True)
-def _exercise_lattice(path: Path, steps: Real, options: Real) -> jax.Array:
+def _exercise_lattice(path: Path, stops: Real, stretches: Real, options: Real) -> jax.Array:
     strike, sign, vol = options[:, None]
     spacing = jnp.sqrt(_SPACING * path.time[-1] / STEPS)
     growth = jnp.exp(vol * spacing * jnp.arange(-_NODES_A_SIDE, _NODES_A_SIDE + 1.0)[:, None])
@@ -72,14 +74,17 @@ def _exercise_lattice(path: Path, steps: Real, options: Real) -> jax.Array:
         node = jnp.log(jnp.maximum((spot - path.paid[i]) / middle[i], _TINY)) / (vol * spacing)
         return exercised((_at_nodes(values[0], node), _at_nodes(values[1], node)), spot)
 
-    def step_back(done: jax.Array, values: _Values) -> _Values:
-        i = steps - done
-        values = jax.lax.cond(path.paid[i] > 0, before_dividend, lambda x, _: x, values, i)
+    def step_back(minus_index: jax.Array, values: _Values) -> _Values:
+        i = -minus_index
         american, european = (discount[i] * _expected(x, side[i]) for x in values)
         return exercised((american, european), growth * middle[i - 1])
 
+    def stretch_back(k: jax.Array, values: _Values) -> _Values:
+        values = before_dividend(values, stops[k])
+        return jax.lax.fori_loop(-stops[k], -stops[k + 1], step_back, values)
+
     payoff = jnp.maximum(sign * (growth * middle[-1] - strike), 0)
-    american, european = jax.lax.fori_loop(0, steps, step_back, (payoff, payoff))
+    american, european = jax.lax.fori_loop(0, stretches, stretch_back, (payoff, payoff))
     return jnp.maximum(american[_NODES_A_SIDE] - european[_NODES_A_SIDE], 0)
 
 

@@ -19,6 +19,8 @@ def extra_days(
     table = document.table
     ends = each(read_clock, table["expiry_time"].cells if "expiry_time" in table else expiries)
     stamps = _stamps(chain, table, "date", parser)
+    if not any(ends) and not any(stamps):
+        return np.zeros(chain.size)
     now = _quote_time(chain, document, stamps, parser, request)
     if now is not None:
         _mark_other_times(chain, table, stamps, now)

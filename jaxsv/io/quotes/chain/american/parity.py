@@ -26,7 +26,7 @@ _PREMIUM_ERROR = 0.25
 _BUMP, _RATE_BUMP = 0.05, 0.0025
 # Rounds end once no log forward or log discount factor moves by the first, in deviations. After a
 # move of the second, the slopes are found again, and in the last round it is a failure.
-_SETTLED, _STALE_SLOPES, _MOST_ROUNDS = 1e-3, 3e-2, 12
+_SETTLED, _STALE_SLOPES, _MOST_ROUNDS = 2e-3, 6e-2, 12
 # The longest steps: in deviations of the log forward, in rate, and in log vol.
 _LONGEST_FORWARD_STEP, _LONGEST_RATE_STEP, _LONGEST_VOL_STEP = 0.5, 0.05, 0.5
 # Cauchy's weight halves at this many median residuals, and at no less than this many widths: a
