@@ -17,6 +17,7 @@ from jaxsv.io.quotes.chain.curves import Carry, find_carry, underlying_by_expiry
 from jaxsv.io.quotes.chain.parity import Parity, pair_widths, smooth_rates
 from jaxsv.io.quotes.chain.shapes import pairs
 from jaxsv.io.quotes.request import Request, option
+from jaxsv.times import DAYS_A_YEAR
 
 # So many pairs an expiry, evenly through this many deviations about the spot, or the nearest few.
 _PAIRS, _REACH, _FEWEST_PAIRS = 14, 2.0, 6
@@ -161,7 +162,8 @@ def _settle(
     unnoted = dataclasses.replace(request, notes=[])
     expiry = np.searchsorted(carry.maturity, both["maturity"][: len(vol)])
     deviation = np.nan_to_num(median(vol), nan=1.0) * np.sqrt(carry.maturity)
-    move = 0.0
+    # Expiries of a few days settle last, and are seldom kept.
+    is_kept, move = np.rint(carry.maturity * DAYS_A_YEAR) >= request.min_days, 0.0
     for _ in range(_MOST_ROUNDS):
         price, premium = american_prices(both, np.tile(vol, 2), carry, request)
         if slopes is None or move > _STALE_SLOPES:
@@ -175,8 +177,8 @@ def _settle(
         moved = slopes.log_forward[1] * log_forward[expiry] + slopes.rate[1] * rate[expiry]
         vol_step = (miss[1] + moved) / slopes.log_vol[1]
         vol = vol * np.exp(-np.clip(vol_step, -_LONGEST_VOL_STEP, _LONGEST_VOL_STEP))
-        move = np.abs([log_forward / deviation, rate * carry.maturity / deviation]).max()
-        move = max(move, _BUMP * median(np.abs(vol_step)))
+        moves = np.abs([log_forward / deviation, rate * carry.maturity / deviation])[:, is_kept]
+        move = max(moves.max(initial=0.0), _BUMP * median(np.abs(vol_step)))
         if move < _SETTLED:
             break
     return _Fit(parity, carry, vol, slopes, np.nan_to_num(rows[:, 0]), move < _STALE_SLOPES)
