@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from american_chains import SPOT, Case, chain, price
 from market_samples import TODAY, as_text, read
-from support import SHARED, needs_shared
+from support import SHARED, needs_shared, precision
 
 import jaxsv as sv
 from benchmarks.american_quotes import calls_against_puts, rate_gap, vol_gap
@@ -234,6 +234,19 @@ def test_a_missing_spot_is_implied_with_a_warning():
     with pytest.warns(UserWarning, match="implied spot"):
         surface = read_american(Case(), chain(Case(), without=["spot"]))
     assert_european_twin(surface, Case())
+
+
+def test_dividends_that_run_out_bring_a_warning_where_nothing_else_shows_the_forward():
+    case = CASES["quarterly"]
+    early = dict(list(case.ex_dates().items())[:3])
+    with pytest.warns(UserWarning, match="no dividends beyond those given"):
+        read(chain(case, [1], american=False), rate=case.rate, cash_dividends=early)
+
+
+def test_float32_costs_the_conversion_no_digits():
+    precise = read_american(Case())
+    with precision(False):
+        np.testing.assert_array_equal(read_american(Case()).vol, precise.vol)
 
 
 def test_ex_dates_ask_for_the_quote_date():

@@ -54,6 +54,7 @@ def test_headings_alone_are_no_dividends():
         ("time;amount\n1;1.250\n", "line 2: .*decimal mark"),
         ("time,amount\n0,25,1,5\n", "line 2 has more cells"),
         ("0,25,1,5\n", "more than two columns"),
+        ("Payment date,amount\n2027-03-22,1\n", "name no time and amount"),
         ("time,yield\n0.25,0.02\n", "name no time and amount"),
         ("time,gross amount,net amount\n0.25,2,1.5\n", "keep one of the columns"),
     ],

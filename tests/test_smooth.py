@@ -154,6 +154,7 @@ def test_no_arbitrage_between_and_beyond_the_quotes():
     assert_no_arbitrage(heston_surface(), np.geomspace(1e-5, 100, 300))
 
 
+@pytest.mark.filterwarnings("ignore:The smooth surface lies far")
 @pytest.mark.parametrize("seed", range(12))
 def test_any_quotes_give_a_surface_with_no_arbitrage(seed):
     random = np.random.default_rng(seed)
@@ -178,6 +179,13 @@ def test_a_quote_that_allows_arbitrage_is_named_and_spares_its_neighbours():
     vol = quotes.vol + 0.02 * np.isin(np.arange(len(quotes)), odd)
     spoilt = sv.Surface(quotes.strike, quotes.maturity, vol, MARKET, vol - 1e-3, vol + 1e-3)
     assert np.flatnonzero(sv.SmoothSurface.fit(spoilt).outside(spoilt)).tolist() == odd
+
+
+def test_quotes_that_no_surface_can_meet_bring_a_warning():
+    falling = sv.Surface.from_vols([90, 100, 110], [[0.5], [1.0]], [[0.4], [0.2]], MARKET)
+    with pytest.warns(RuntimeWarning, match="lies far from [3-6] of the 6 quotes"):
+        smooth = sv.SmoothSurface.fit(falling)
+    assert_no_arbitrage(smooth, np.linspace(0.1, 2, 39))
 
 
 def test_a_smaller_tolerance_fits_more_closely():

@@ -26,6 +26,7 @@ from jaxsv.times import DAYS_A_YEAR
 _TIME_WORDS = ("time times t tenor years months weeks days maturity", "ex exdate", "date")
 _AMOUNT_WORDS = ("amount amounts cash", "dividend dividends div dps")
 _NOT_AMOUNTS = {"yield", "percent", "pct", "%"}
+_NOT_EX_DATES = {"pay", "payment", "payable", "record", "declaration", "declared", "announcement"}
 # A larger time is a date's serial number, or counts days.
 _MOST_YEARS = 100.0
 # Such as #N/A or #VALUE!, which is a missing value and no comment.
@@ -175,7 +176,8 @@ def _find_columns(rows: Sequence[Row]) -> _Columns:
             return _unnamed(rows, filled, unknown)
         if len(filled) < 2:
             continue
-        time = _named(row, _TIME_WORDS, set(), line)
+        other_dates = {index for index in filled if _words(row[index]) & _NOT_EX_DATES}
+        time = _named(row, _TIME_WORDS, other_dates, line)
         yields = {index for index in filled if _words(row[index]) & _NOT_AMOUNTS}
         amount = None if time is None else _named(row, _AMOUNT_WORDS, {time, *yields}, line)
         if time is not None and amount is not None:

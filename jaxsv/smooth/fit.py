@@ -1,11 +1,13 @@
 """Gauss-Newton on the log local variance of all expiries at once."""
 
+import warnings
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.smooth.dupire import Dupire
 from jaxsv.smooth.layout import SHAPE_NODES, Layout, shapes, step_times
 from jaxsv.smooth.misfit import smiles
@@ -17,6 +19,8 @@ from jaxsv.surface import Surface
 _SLACKS = (30.0, 6.0, 1.5)
 # The fit ends when a round gains less than this share of the loss, or than this much.
 _SETTLED, _NO_GAIN, _MOST_ROUNDS = 3e-2, 1e-3, 40
+# A fit warns if more than this share of the quotes lie so many half-spreads away.
+_MOST_FAR, _FAR = 0.1, 4.0
 # In log variance: the longest move of a parameter, and a ridge for those that no quote sees.
 _LONGEST_MOVE, _RIDGE = 2.0, 1e-6
 _HALVINGS = 20
@@ -49,7 +53,21 @@ def fit_slices(surface: Surface, tail_vol: float, tolerance: float) -> Slices:
     problem = _Problem(surface, tail_vol, tolerance)
     # The matrices are too small for threads, which on a busy machine take ten times as long.
     with threadpool_limits(1, "blas"):
-        return problem.slices(_descend(problem, problem.at(problem.first_guess(surface))))
+        point = _descend(problem, problem.at(problem.first_guess(surface)))
+        _warn_of_misses(problem, point, len(surface))
+        return problem.slices(point)
+
+
+def _warn_of_misses(problem: "_Problem", point: _Point, quotes: int) -> None:
+    expiries = zip(problem.smiles, point.paths, strict=True)
+    far = sum(np.sum(np.abs(smile.misses(path[-1])) > _FAR) for smile, path in expiries)
+    if far > _MOST_FAR * quotes:
+        warnings.warn(
+            f"The smooth surface lies far from {far} of the {quotes} quotes, which `outside` "
+            "names. They allow arbitrage, or are too noisy for their spreads or `tolerance`.",
+            RuntimeWarning,
+            stacklevel=level_of_caller(),
+        )
 
 
 def _descend(problem: "_Problem", point: _Point) -> _Point:
@@ -142,9 +160,8 @@ class _Problem:
         values = [step for path in point.paths for step in path[1:]]
         last, usual = times[-1], self._late_parameters(point.parameters)
         for start, end in pairwise(step_times(last, max(_HORIZON, 2 * last), _LATE_PERIOD)):
-            shape = shapes(
-                self.dupire.nodes, self.layout.deviation[-1] * (start * end / last**2) ** 0.25
-            )
+            middle = np.sqrt(start * end)
+            shape = shapes(self.dupire.nodes, self.layout.deviation[-1] * np.sqrt(middle / last))
             within = step_times(start, end, self.layout.step)
             values += self.dupire.steps(values[-1], np.exp(shape @ usual), within)
             times += list(within[1:])

@@ -26,14 +26,17 @@ class Smile(NamedTuple):
     log_price: np.ndarray
     half_spread: np.ndarray
 
+    def misses(self, values: np.ndarray) -> np.ndarray:
+        """In half-spreads."""
+        return (np.log(self.basis @ values + self.offset) - self.log_price) / self.half_spread
+
     def loss(self, values: np.ndarray, slack: float) -> float:
-        miss = np.log(self.basis @ values + self.offset) - self.log_price
-        return _loss(miss / (slack * self.half_spread))[0].sum()
+        return _loss(self.misses(values) / slack)[0].sum()
 
     def model(self, values: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
         """The loss's gradient in the time values, and a root of its Gauss-Newton matrix."""
         price, width = self.basis @ values + self.offset, slack * self.half_spread
-        _, slope, weight = _loss((np.log(price) - self.log_price) / width)
+        _, slope, weight = _loss(self.misses(values) / slack)
         per_price = 1 / (price * width)
         root = (np.sqrt(weight) * per_price)[:, None] * self.basis
         return (slope * per_price) @ self.basis, root

@@ -35,12 +35,14 @@ def read_cash(source: Any, chain: Chain, request: Request) -> None:
         f"Cash dividends by the last expiry: {len(times)}, of {amounts.sum():.6g} in all. "
         "The surface's market holds them as a dividend yield with the same forwards."
     )
-    last, gaps = request.cash.times[-1], np.diff(request.cash.times)
-    if len(gaps) and longest > last + _GAPS_BEYOND * gaps.max():
-        request.note(
-            f"The dividends end at {last * DAYS_A_YEAR:.0f} days, well before the last expiry. "
-            "Later ones count only as far as the forwards show them."
-        )
+    if run_out(request.cash, longest):
+        request.note("The dividends end well before the last expiry.")
+
+
+def run_out(cash: Dividends, maturity: float) -> bool:
+    """Whether their rhythm would have another before the maturity."""
+    gaps = np.diff(cash.times)
+    return bool(len(gaps) and maturity > cash.times[-1] + _GAPS_BEYOND * gaps.max())
 
 
 def paid_by(cash: Dividends, maturity: float) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsv.io.quotes.chain.cash import cash_at_expiry
+from jaxsv.io.quotes.chain.cash import cash_at_expiry, run_out
 from jaxsv.io.quotes.chain.chain import Chain
 from jaxsv.io.quotes.chain.parity import Parity, european_parity
 from jaxsv.io.quotes.chain.rate_curve import Rates
@@ -233,6 +233,11 @@ def _cost_of_carry_forwards(
         return np.full(len(maturity), spot) if underlying is None else underlying
     if request.cash.times.size:
         request.note("Forwards are from the spot, the rates and the cash dividends alone.")
+        if run_out(request.cash, maturity[-1]):
+            request.warn(
+                "The last forwards count no dividends beyond those given: add the later ones, or "
+                f"leave those expiries out with {option('max-days', 'N')}."
+            )
         return _carried(spot, maturity, rate, request)
     dividend = _stated(chain, "dividend", maturity, request)
     if np.isfinite(dividend).all():
