@@ -1,6 +1,7 @@
 """American chains, against prices from QuantLib."""
 
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -184,13 +185,13 @@ def test_american_prices_bring_a_warning_and_european_ones_none(case, half_sprea
     read(chain(case, american=False, half_spread=half_spread), **options)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_noise_in_european_prices_seldom_looks_american():
     random, rows = np.random.default_rng(5), chain(Case(), american=False, half_spread=None)
     warned = 0
     for _ in range(20):
         noisy = [[*row[:-1], row[-1] + random.normal(0, 0.03)] for row in rows[1:]]
-        warned += any("American" in note for note in read([rows[0], *noisy]).notes)
+        with warnings.catch_warnings(action="ignore"):
+            warned += any("American" in note for note in read([rows[0], *noisy]).notes)
     assert warned == 0
 
 
@@ -239,8 +240,9 @@ def test_a_missing_spot_is_implied_with_a_warning():
 def test_dividends_that_run_out_bring_a_warning_where_nothing_else_shows_the_forward():
     case = CASES["quarterly"]
     early = dict(list(case.ex_dates().items())[:3])
-    with pytest.warns(UserWarning, match="no dividends beyond those given"):
+    with pytest.warns(UserWarning) as caught:
         read(chain(case, [1], american=False), rate=case.rate, cash_dividends=early)
+    assert "no dividends beyond those given" in str(caught[0].message)
 
 
 def test_float32_costs_the_conversion_no_digits():

@@ -1,6 +1,7 @@
 """`SmoothSurface`, against Fourier prices, a PDE of its own local vol, and real quotes."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -154,7 +155,6 @@ def test_no_arbitrage_between_and_beyond_the_quotes():
     assert_no_arbitrage(heston_surface(), np.geomspace(1e-5, 100, 300))
 
 
-@pytest.mark.filterwarnings("ignore:The smooth surface lies far")
 @pytest.mark.parametrize("seed", range(12))
 def test_any_quotes_give_a_surface_with_no_arbitrage(seed):
     random = np.random.default_rng(seed)
@@ -164,7 +164,10 @@ def test_any_quotes_give_a_surface_with_no_arbitrage(seed):
     vol = level * np.exp(random.choice([0.01, 0.3]) * random.standard_normal(count))
     strike = strikes(random.uniform(-5, 5, count) / max(1, level * 3), maturity, level)
     sides = {"bid": vol * random.choice([0, 0.99, 1], count), "ask": vol} if seed % 2 else {}
-    smooth = sv.SmoothSurface.fit(sv.Surface.from_vols(strike, maturity, vol, MARKET, **sides))
+    quotes = sv.Surface.from_vols(strike, maturity, vol, MARKET, **sides)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The smooth surface lies far")
+        smooth = sv.SmoothSurface.fit(quotes)
     assert_no_arbitrage(smooth, np.geomspace(1e-4, 100, 40))
 
 
@@ -214,7 +217,6 @@ def test_traced_values_and_slopes_are_those_of_direct_calls(name):
         np.testing.assert_allclose(slopes[:, axis], expected, rtol=1e-4, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:JAX is in float32")
 def test_float32_costs_the_fit_no_digits():
     quotes, precise = heston_quotes(), heston_surface()
     with precision(False):
