@@ -95,7 +95,7 @@ def test_the_market_has_the_discounts_and_a_spot_is_implied():
     assert "Quotes are treated as European." in surface.notes
 
 
-@pytest.mark.filterwarnings("ignore:.*put-call parity")
+@pytest.mark.filterwarnings("ignore:.*parity")
 def test_what_is_given_beats_parity():
     assert read(CLEAN, rate=0.03).market.rate == 0.03
     curve = sv.Curve([0.1, 1.0], [0.03, 0.05])

@@ -8,11 +8,11 @@ from pathlib import Path
 def check_outputs(arguments: argparse.Namespace, *names: str) -> None:
     """Refuse now what would fail after the fit, or would overwrite an input."""
     inputs = filter(None, (arguments.file, arguments.cash_dividends))
-    taken = [Path(file).expanduser().resolve() for file in inputs]
+    taken = [Path(os.path.expanduser(file)).resolve() for file in inputs]
     for name in names:
         if (given := getattr(arguments, name)) is None:
             continue
-        path = Path(given).expanduser().resolve()
+        path = Path(os.path.expanduser(given)).resolve()
         if path in taken:
             raise ValueError(f"--{name} {given} would overwrite another file of this command")
         if path.is_dir() or not (path.exists() or os.access(path.parent, os.W_OK)):
