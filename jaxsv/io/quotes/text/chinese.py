@@ -71,8 +71,8 @@ _TENOR_UNITS = {r"个月": "m", r"(?<!\d{4})年": "y", "周": "w", "天": "d"}
 
 # What stands for Chinese that is not in the list.
 UNTRANSLATED = "untranslated"
-# A header has at least a strike and a price. Text in the wrong encoding seldom has even one.
-_TELLING_WORDS = 2
+# So many characters of known words do not come of other bytes by chance.
+_TELLING_CHARACTERS = 3
 
 
 def is_chinese(written: str) -> bool:
@@ -102,6 +102,6 @@ def legacy_encoding(content: bytes) -> str | None:
     """The code page, of the mainland or of Taiwan and Hong Kong, in which bytes are headings."""
     for encoding in ("gb18030", "big5"):
         words = _WORD.findall(simplified(content.decode(encoding, errors="replace")))
-        if len({word for word in words if len(word) > 1}) >= _TELLING_WORDS:
+        if sum(len(word) for word in set(words) if len(word) > 1) >= _TELLING_CHARACTERS:
             return encoding
     return None
