@@ -15,9 +15,14 @@ _EXPORT = "jax._src.export._export"
 
 
 def level_of_caller() -> int:
-    """The `stacklevel` of the nearest code that is not ours, nor part of building a module."""
-    packages = (module.partition(".")[0] for module, _ in _outward(sys._getframe(1)))
-    return next((level for level, name in enumerate(packages, 1) if name not in _OURS), 1)
+    """The `stacklevel` of the nearest code that is not the library's, nor building a module."""
+    modules = (module for module, _ in _outward(sys._getframe(1)))
+    return next((level for level, name in enumerate(modules, 1) if _is_caller(name)), 1)
+
+
+def _is_caller(module: str) -> bool:
+    """The command line is one too, and filters the warnings that it words for itself."""
+    return module.partition(".")[0] not in _OURS or module.startswith("jaxsv.cli")
 
 
 def caller_is_confined() -> bool:
