@@ -14,7 +14,8 @@ from jaxsv.io.quotes.chain.american.prices import american_prices, spots
 from jaxsv.io.quotes.chain.black import vols_of
 from jaxsv.io.quotes.chain.chain import Chain, median
 from jaxsv.io.quotes.chain.curves import Carry, find_carry, underlying_by_expiry, with_carry
-from jaxsv.io.quotes.chain.parity import Parity, pair_widths, smooth_rates
+from jaxsv.io.quotes.chain.parity import Parity, pair_widths
+from jaxsv.io.quotes.chain.rate_curve import smooth_rates
 from jaxsv.io.quotes.chain.shapes import pairs
 from jaxsv.io.quotes.request import Request, option
 from jaxsv.times import DAYS_A_YEAR
