@@ -162,11 +162,8 @@ def _vols_from_prices(chain: Chain, carry: Carry, request: Request) -> None:
     near = np.abs(np.log(chain["strike"] / chain["forward"])) < _NEAR_THE_MONEY
     gap = median((chain["vol"] - chain["vendor_vol"])[near])
     if np.isfinite(gap):
-        tell = (
-            request.warn
-            if abs(gap) > _FAR_FROM_VENDOR * median(chain["vol"][near])
-            else request.note
-        )
+        is_far = abs(gap) > _FAR_FROM_VENDOR * median(chain["vol"][near])
+        tell = request.warn if is_far else request.note
         tell(f"Near the money, the vols lie {100 * gap:+.2f} vol points from the file's own.")
 
 

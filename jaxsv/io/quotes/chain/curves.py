@@ -52,6 +52,10 @@ class Carry(NamedTuple):
     def rate_is_assumed(self) -> bool:
         return not (self.rate_is_stated or np.isfinite(self.parity.rate).all())
 
+    def expiry_of(self, chain: Chain) -> np.ndarray:
+        """For each quote, the index of its expiry."""
+        return np.searchsorted(self.maturity, chain["maturity"])
+
     def dividend_yield(self) -> np.ndarray:
         """The yield to each expiry that gives its forward, cash dividends included."""
         return self.rate - np.log(self.forward / self.spot) / self.maturity
@@ -76,7 +80,7 @@ def with_carry(chain: Chain, carry: Carry) -> Chain:
     """The chain with each quote's "forward" and "discount", and its strike in the currency."""
     chain = copy.copy(chain)
     chain.columns = dict(chain.columns)
-    expiry = np.searchsorted(carry.maturity, chain["maturity"])
+    expiry = carry.expiry_of(chain)
     chain["forward"] = carry.forward[expiry]
     chain["discount"] = np.exp(-carry.rate * carry.maturity)[expiry]
     if chain.has("of_forward"):

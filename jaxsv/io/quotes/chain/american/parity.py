@@ -161,7 +161,7 @@ def _settle(
     request: Request,
 ) -> _Fit:
     unnoted = dataclasses.replace(request, notes=[])
-    expiry = np.searchsorted(carry.maturity, both["maturity"][: len(vol)])
+    expiry = carry.expiry_of(both)[: len(vol)]
     deviation = np.nan_to_num(median(vol), nan=1.0) * np.sqrt(carry.maturity)
     # Expiries of a few days settle last, and are seldom kept.
     is_kept, move = np.rint(carry.maturity * DAYS_A_YEAR) >= request.min_days, 0.0
@@ -197,7 +197,7 @@ def _slopes(
         bumped, _ = american_prices(both, np.tile(vol, 2), carry, request)
         return (bumped - price).reshape(2, -1)
 
-    expiry = np.searchsorted(carry.maturity, both["maturity"][: len(vol)])
+    expiry = carry.expiry_of(both)[: len(vol)]
     by_vol = change(vol * np.exp(_BUMP), carry) / _BUMP
     by_forward = change(vol, carry._replace(forward=carry.forward * np.exp(_BUMP * deviation)))
     by_rate = np.zeros_like(by_vol)

@@ -18,7 +18,7 @@ _STALEST_SPOT = 0.003
 def spots(chain: Chain, carry: Carry, request: Request) -> np.ndarray:
     """What each quote is exercised into: its own future, or the spot."""
     if chain.has("on_futures"):
-        return carry.forward[np.searchsorted(carry.maturity, chain["maturity"])]
+        return carry.forward[carry.expiry_of(chain)]
     return np.full(chain.size, live_spot(carry, request))
 
 

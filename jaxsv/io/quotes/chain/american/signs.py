@@ -12,7 +12,7 @@ from jaxsv.io.quotes.text.cells import text
 # A parabola through fewer pairs leaves too little to judge it by, and from this many it is a cubic,
 # since calls and puts that both have a premium bend the line both ways.
 _FEWEST_PAIRS, _PAIRS_FOR_CUBIC = 5, 8
-# Fisher's ratio for the bend. Noise on five pairs passes it one time in thirty, and on more never.
+# Fisher's ratio for the bend. Noise on five pairs passes it one time in thirty; on more, seldom.
 _LEAST_RATIO = 30
 # The bend must be this many ticks deep, and this share of the pairs' usual width.
 _LEAST_TICKS, _LEAST_WIDTHS = 3, 0.5
@@ -89,7 +89,7 @@ def _low_rates(chain: Chain, carry: Carry) -> str | None:
 def _has_puts_below_exercise(chain: Chain, carry: Carry) -> bool:
     """As Europeans are, deep in the money under a positive carry, and Americans never."""
     ask = np.fmax(chain["ask"], chain["price"])
-    forward = carry.forward[np.searchsorted(carry.maturity, chain["maturity"])]
+    forward = carry.forward[carry.expiry_of(chain)]
     exercise_value = chain["strike"] - carry.spot * (1 + _STALE_SPOT)
     # Those in which a European's time value is all but gone.
     deep = (chain["sign"] < 0) & (ask < exercise_value + (forward - carry.spot))

@@ -16,6 +16,8 @@ _LEAST_SLOPE = 0.2
 # So is the lattice's own error, where the price exceeds the exercise value by this share of the
 # premium or less.
 _LEAST_TIME_VALUE = 0.1
+# Spots this close look alike in a note.
+_SAME_SPOT = 1e-5
 
 
 def to_european(chain: Chain, carry: Carry, request: Request) -> None:
@@ -58,14 +60,12 @@ def describe_conversion(chain: Chain, carry: Carry, request: Request) -> None:
         f"Black-Scholes premium of early exercise, under {dividends} that matches the forward. "
         f"That lowers the vols by up to {100 * max(chain['lowered'].max(), 0):.2f} points."
     )
-    if (
-        not chain.has("on_futures")
-        and abs((spot := live_spot(carry, request)) / carry.spot - 1) > 1e-5
-    ):
+    is_share, spot = not chain.has("on_futures"), live_spot(carry, request)
+    if is_share and abs(spot / carry.spot - 1) > _SAME_SPOT:
         request.note(f"Exercise is at a spot of {spot:.6g}, which the first forwards show.")
     if request.exercise_on_eve:
         request.note("A call is exercised for its dividend by the day before the ex-date.")
-    if not request.cash.times.size and not chain.has("on_futures"):
+    if is_share and not request.cash.times.size:
         request.note(
             "A yield misses the premium of a call before an ex-date; "
             f"{option('dividends', 'FILE')} gives the cash dividends, if there are any."
