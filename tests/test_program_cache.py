@@ -303,6 +303,18 @@ def test_a_changed_constant_changes_the_key(monkeypatch):
     assert source.library_state() != before
 
 
+def test_no_late_import_changes_the_key():
+    before, after = run("""
+import importlib, pkgutil, jaxsv
+from jaxsv.programs.source import library_state
+print(library_state())
+for module in pkgutil.walk_packages(jaxsv.__path__, "jaxsv."):
+    importlib.import_module(module.name)
+print(library_state())
+""")
+    assert before == after
+
+
 def test_a_result_keeps_its_structure():
     unchanged, method = program(sv.Heston.with_numbers), sv.MonteCarlo(512, 4)
     parts = sv.Surface.from_vols([90, 110], 1, 0.2, sv.Market(100)), method, sv.European(90, 1)

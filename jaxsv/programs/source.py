@@ -21,7 +21,11 @@ from jaxsv.programs.description import (
 from jaxsv.transforms.settings import custom_jvp
 
 # No program runs their code. Some are imported late, and some hold state that changes.
-_NEVER_TRACED = tuple(f"{PACKAGE}.{p}." for p in ("__main__", "cli", "io", "programs", "report"))
+_ON_THE_HOST = (
+    *("__main__", "cli", "io", "programs", "report"),
+    *("smooth.dupire", "smooth.fit", "smooth.layout"),
+)
+_NEVER_TRACED = tuple(f"{PACKAGE}.{part}." for part in _ON_THE_HOST)
 # Where Python's and JAX's decorators keep the functions that they are given.
 _WRAPPED = ("__wrapped__", "__func__", "fget", "func", "method", "fun", "jvp", "fwd", "bwd")
 _BINDERS = (functools.partial, functools.partialmethod, types.MethodType)
