@@ -33,6 +33,7 @@ from jaxsv.models.bates import Bates
 from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.models.diffusion import Diffusion
 from jaxsv.models.heston import Heston
+from jaxsv.models.local import LocalStochasticVol, LocalVol
 from jaxsv.models.multiscale import Multiscale
 from jaxsv.models.piecewise_heston import PiecewiseHeston
 from jaxsv.models.rough_bergomi import RoughBergomi
@@ -71,6 +72,8 @@ __all__ = [
     "GeometricControl",
     "Greeks",
     "Heston",
+    "LocalStochasticVol",
+    "LocalVol",
     "LongstaffSchwartz",
     "Market",
     "MartingaleControl",

@@ -54,11 +54,13 @@ class Path(NamedTuple):
         factors: The model's own state.
         log_spot: The log of the spot over today's.
         log_weight: The log of the path's likelihood ratio, or None while it has none.
+        time: The time, for a process whose variance reads it; None stands for today.
     """
 
     factors: PyTree
     log_spot: PerPath
     log_weight: PerPath | None = None
+    time: Scalar | None = None
 
     @property
     def weight(self) -> PerPath | float:
@@ -68,9 +70,10 @@ class Path(NamedTuple):
 class Move(NamedTuple):
     """One step of the spot, for each path. Logs are of the spot over today's spot.
 
-    Given the path so far and the factors' step, `after` is Gaussian with mean `before` + `mean` and
-    variance `residual`. Only under a `ConditionallyLognormal` model do those two ignore the spot's
-    earlier noise. Every date of the contract is the `end` of a move, and a move may have no length.
+    Given the path so far and the factors' step, `after` has the mean `before` + `mean` and the
+    variance `residual`. Only under a `ConditionallyLognormal` model is it exactly Gaussian, and do
+    those two ignore the spot's earlier noise. Every date of the contract is the `end` of a move,
+    and a move may have no length.
 
     Attributes:
         start: The time before the step.

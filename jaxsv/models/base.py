@@ -31,6 +31,8 @@ class Model(Checked):
     schemes: ClassVar[tuple[type[Scheme], ...]] = ()
     # Whether a few paths carry much of the variance of a hedged payoff.
     has_heavy_tails: ClassVar[bool] = False
+    # The parameters that its volatility's noise is in proportion to, which a mixing weight scales.
+    vol_of_vol: ClassVar[tuple[str, ...]] = ()
 
     @placeholder
     def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
@@ -57,6 +59,10 @@ class Model(Checked):
         others = "".join(f", or use {kind.__name__}" for kind in self.schemes)
         return f"{type(scheme).__name__} is no scheme for {name}: leave it out{others}"
 
+    def equation_refusal(self) -> str | None:
+        """Why this instance has no pricing equation, although its class has; or None."""
+        return None
+
     def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
         """Whether differentiating the steps in the parameters gives a sound estimate."""
         return scheme is None or scheme.pathwise_gradient
@@ -80,6 +86,13 @@ class Model(Checked):
     def bump_vol(self, bump: Scalar) -> Self:
         """The model with its volatility raised by `bump`: the direction that vega measures."""
         raise NotImplementedError(f"{type(self).__name__} must define bump_vol to have greeks")
+
+    def takes_mixing(self) -> bool:
+        return bool(self.vol_of_vol) or not self.has_random_volatility()
+
+    def with_mixing(self, weight: Scalar) -> "Model":
+        """The model with its volatility of volatility scaled."""
+        return self.with_numbers(**{name: weight * self.numbers(name) for name in self.vol_of_vol})
 
     def _with_roots_raised(self, bump: Scalar, *variances: str) -> Self:
         raised = {name: (safe_sqrt(self.numbers(name)) + bump) ** 2 for name in variances}

@@ -6,6 +6,7 @@ from typing import ClassVar
 from jaxsv.arrays import Frequencies, PerPath, Real, Scalar, Times
 from jaxsv.capabilities import Capability, lack_of
 from jaxsv.dynamics import Dynamics
+from jaxsv.leveraged import Leverage
 from jaxsv.models.equation import Equation, FactorRange
 from jaxsv.schemes.base import Scheme
 
@@ -74,6 +75,16 @@ class PricingEquation(Capability):
     @abc.abstractmethod
     def factor_range(self, horizon: Real) -> FactorRange:
         """Where the factor may go by then. It is never differentiated."""
+
+
+class ReadsSpot(Capability):
+    """Its variance is the square of a function of the spot and the time, times that of its factors.
+
+    Its `PricingEquation`, if it has one, leaves that function out.
+    """
+
+    @abc.abstractmethod
+    def leverage_by_step(self) -> Leverage: ...
 
 
 def lognormal_refusal(model: object) -> str | None:

@@ -52,6 +52,10 @@ class Pace(NamedTuple):
         x = self.kappa * horizon + _SMALL
         return self.theta - (self.v0 - self.theta) * namespace(self, x).expm1(-x) / x + _SMALL
 
+    def expected_variance(self, variance: Real, length: Real) -> Real:
+        """The mean of ∫v dt over a step that starts from this variance."""
+        return self.theta * length + (variance - self.theta) * self.memory(length)
+
     def steps(self, usual: int, horizon: Real, periods: int) -> Real:
         """The steps that a horizon needs, if an index's year needs the `usual` number.
 

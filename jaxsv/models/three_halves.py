@@ -1,6 +1,6 @@
 """The 3/2 model."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,8 @@ class ThreeHalves(Model, ConditionallyLognormal, PricingEquation):
     theta: Real = parameter(0.0)
     xi: Real = parameter(0.0)
     rho: Real = correlation()
+
+    vol_of_vol: ClassVar[tuple[str, ...]] = ("xi",)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         """The state is x = 1/v, a square-root process: dx = (κ + ξ² − κθx)dt − ξ√x dB.

@@ -45,6 +45,7 @@ class SmoothSurface(Checked):
         times: The times of the splines. Between two, prices are linear in time.
         values: For each time, the coefficients of the time value on a forward of 1.
         tail_vol: The vol far beyond the knots.
+        expiries: Those of the quotes.
 
     >>> vols = [[0.26, 0.21, 0.18], [0.245, 0.215, 0.195]]
     >>> quotes = sv.Surface.from_vols([90, 100, 110], [[0.25], [1.0]], vols, sv.Market(100))
@@ -58,6 +59,7 @@ class SmoothSurface(Checked):
     times: Real = parameter(0.0, strict=True)
     values: Real = parameter(0.0)
     tail_vol: Real = parameter(0.0, strict=True)
+    expiries: Real = parameter(0.0, strict=True)
 
     @classmethod
     def fit(cls, surface: Surface, *, tolerance: float = TOLERANCE) -> "SmoothSurface":
@@ -78,7 +80,12 @@ class SmoothSurface(Checked):
         limits.SMOOTH_EXPIRIES.require("the number of expiries", len(np.unique(surface.maturity)))
         with jax.enable_x64(True):
             tail_vol = surface.at_the_money().vol.max()
-            return cls(surface.market, *fit_slices(surface, tail_vol, tolerance), tail_vol)
+            return cls(
+                surface.market,
+                *fit_slices(surface, tail_vol, tolerance),
+                tail_vol,
+                np.unique(surface.maturity),
+            )
 
     @with_own_settings
     def vol(self, strike: Real, maturity: Real) -> jax.Array:
@@ -108,7 +115,7 @@ class SmoothSurface(Checked):
         xp = namespace(self, spot, time)
         moneyness, time, _ = self._point("spot", spot, xp.where(time == 0, self.times[0], time))
         law = self._law(moneyness, time)
-        floor = _UNLIKELY / (moneyness * self.tail_vol * xp.sqrt(time))
+        floor = density_floor(moneyness, time, self.tail_vol)
         variance = 2 * law.growth / moneyness**2 + floor * self.tail_vol**2
         return on_device(xp.sqrt(variance / (law.mean_density + floor)))
 
@@ -176,6 +183,10 @@ class SmoothSurface(Checked):
     def constraints(self) -> Iterator[tuple[Real, str]]:
         yield self.knots[1:] > self.knots[:-1], "knots must increase"
         yield self.times[1:] > self.times[:-1], "times must increase"
+
+
+def density_floor(moneyness: Real, time: Real, tail_vol: Real) -> Real:
+    return _UNLIKELY / (moneyness * tail_vol * time**0.5)
 
 
 def _smallest() -> float:

@@ -43,7 +43,7 @@ def decisions(
     piece: Piece, model: Any, factor: Real, numbers: Real
 ) -> tuple[Decisions, jax.Array, jax.Array]:
     """With the spots over the strike, and the weight of the second factor node."""
-    unit, market, _ = as_solved(piece.contract, piece.market)
+    unit, market, _ = as_solved(model, piece.contract, piece.market)
     solver = Solver(piece.plan.solves, piece.plan.resolution, model, unit, market, 0, 0)
     columns, weight = jnp.zeros(2, int), jnp.zeros(())
     if solver.factor is not None:

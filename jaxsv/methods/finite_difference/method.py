@@ -110,6 +110,7 @@ class FiniteDifference(Method):
         ) or lack_of(
             model, PricingEquation, f"{type(model).__name__} has no equation in one factor"
         )
+        lack = lack or model.equation_refusal()
         if lack is None and model.factor_count() > 1:
             return f"it solves in one volatility factor, and the model has {model.factor_count()}"
         return lack or _too_many_jumps(model.equation().jumps, contract)
@@ -137,7 +138,7 @@ class FiniteDifference(Method):
     ) -> SolvePlan:
         ratio = sizes.steps_ratio(pace, model.equation().jumps, row.maturities())
         steps = self._coarse_steps(resolution, row, ratio)
-        return plan_solve(model, pace, *as_planned(row, market), resolution.cells, steps)
+        return plan_solve(model, pace, *as_planned(model, row, market), resolution.cells, steps)
 
     def _coarse_steps(self, resolution: Resolution, contract: Any, ratio: Real) -> Real:
         has_boundary = (
@@ -147,7 +148,7 @@ class FiniteDifference(Method):
         return (self.steps or usual * ratio) / max(STRIDES)
 
     def plan(self, model: Model, contract: Contract, market: Market) -> GridPlan:
-        groups, pace = shared_solves(contract, market), pace_of(model)
+        groups, pace = shared_solves(model, contract, market), pace_of(model)
         members, place = groups.rows(min(groups.counts.max(), _MOST_POINTS))
         resolution = self.resolution(model, pace, contract)
         model, contract, market = held((model, contract, market))
@@ -162,7 +163,7 @@ class FiniteDifference(Method):
     def split(self, model: Model, contract: Contract, market: Market, room: Room) -> Split:
         shape, groups, pace = (
             contract.shape(market),
-            shared_solves(contract, market),
+            shared_solves(model, contract, market),
             pace_of(model),
         )
         width = _FEW_POINTS if groups.counts.max() <= 4 * _FEW_POINTS else _MOST_POINTS
@@ -170,7 +171,7 @@ class FiniteDifference(Method):
         contract, market = as_data(contract, market, room)
         pieces = []
         for members in rows:
-            row, at = in_row(contract, market, members)
+            row, at = in_row(model, contract, market, members)
             resolution = self.resolution(model, pace, row)
             plan = GridPlan(self.plan_row(resolution, model, pace, row, at), resolution)
             pieces.append(Piece(_UNSIZED, plan, row, at))
@@ -183,7 +184,8 @@ class FiniteDifference(Method):
         if plan.members is None:
             return Run(of_row(plan.solves, contract, market))
         rows = lax.map(
-            lambda x: of_row(x[0], *in_row(contract, market, x[1])), (plan.solves, plan.members)
+            lambda x: of_row(x[0], *in_row(model, contract, market, x[1])),
+            (plan.solves, plan.members),
         )
         listed = rows.swapaxes(0, 1).reshape(rows.shape[1], -1)
         return Run(listed[:, plan.place].reshape(-1, *contract.shape(market)))
@@ -206,7 +208,7 @@ def _plan_rows(
     members: np.ndarray,
 ) -> SolvePlan:
     def of_row(members: Real) -> SolvePlan:
-        return method.plan_row(resolution, model, pace, *in_row(contract, market, members))
+        return method.plan_row(resolution, model, pace, *in_row(model, contract, market, members))
 
     if is_traced((model, pace, contract, market)):
         return jax.vmap(of_row)(members)

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxsv.arrays import Real, namespace
+from jaxsv.capabilities import has
 from jaxsv.contracts.capabilities import GridTerms
 from jaxsv.market import Market
 from jaxsv.methods.finite_difference.crowding import Centre, crowded
 from jaxsv.methods.finite_difference.time_steps import Periods, all_dates
+from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.models.equation import FactorRange
 from jaxsv.models.jumps import Jumps
 from jaxsv.models.pace import Pace
@@ -28,6 +30,8 @@ _LEAST_LEFT = 0.05
 # narrowed to this share where the Feller condition fails and the variance is mostly below its mean.
 _MOST_NARROWING = 0.6
 _STRIKE_WIDTH, _SPOT_WEIGHT = 0.5, 0.3
+# A local vol has its finest detail near today's spot.
+_LOCAL_WIDTH, _LOCAL_WEIGHT = 0.2, 0.7
 # A barrier's width is a share of its distance from the spot, held between so many deviations.
 _BARRIER_WIDTH, _NEAR_BARRIER, _FAR_BARRIER, _BARRIER_WEIGHT = 0.7, 0.2, 0.4, 0.7
 
@@ -97,7 +101,10 @@ def plan_solve(
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
     legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
     is_continuous = contract.observations() is None
-    meshes = [_log_spots(xp, leg, is_continuous, low, high, spread, cells) for leg in legs]
+    reads_spot = has(model, ReadsSpot)
+    meshes = [
+        _log_spots(xp, leg, is_continuous, reads_spot, low, high, spread, cells) for leg in legs
+    ]
     return SolvePlan(
         xp.exp(xp.asarray(meshes)),
         extent,
@@ -131,6 +138,7 @@ def _log_spots(
     xp: Any,
     terms: GridTerms,
     is_continuous: bool,
+    reads_spot: bool,
     low: Real,
     high: Real,
     spread: _Spread,
@@ -156,6 +164,9 @@ def _log_spots(
         lowest = low + xp.log(xp.maximum(1 - spread.cash * xp.exp(-low), _LEAST_LEFT))
 
     centres = [Centre((lowest + high) / 2, spread.deviation + (high - lowest) / 2, _SPOT_WEIGHT)]
+    if reads_spot:
+        width = _LOCAL_WIDTH * spread.deviation + (high - low) / 2
+        centres.append(Centre((low + high) / 2, width, _LOCAL_WEIGHT))
     for level in (x for x in (lower, upper) if x is not None):
         distance = xp.maximum(xp.maximum(low - level, level - high), _NEAR_BARRIER * spread.typical)
         width = _BARRIER_WIDTH * xp.minimum(distance, _FAR_BARRIER * spread.deviation)

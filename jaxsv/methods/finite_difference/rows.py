@@ -8,25 +8,28 @@ import numpy as np
 
 from jaxsv import limits
 from jaxsv.arrays import Real, concrete, is_traced, namespace
+from jaxsv.capabilities import has
 from jaxsv.market import Market
 from jaxsv.methods.packing import ExpiryGroups, gather
+from jaxsv.models.capabilities import ReadsSpot
 
 # The spots of a solve are kept within this ratio of the strike. Beyond, the value is linear.
 _FARTHEST = 1e3
 
 
-def scales_with_strike(contract: Any, market: Market) -> bool:
+def scales_with_strike(model: Any, contract: Any, market: Market) -> bool:
     """Whether one solve, in the spot over the strike, serves every strike."""
-    return contract.grid_terms().degree is not None and market.cash_dividends is None
+    has_levels = market.cash_dividends is not None or has(model, ReadsSpot)
+    return contract.grid_terms().degree is not None and not has_levels
 
 
-def shared_solves(contract: Any, market: Market) -> ExpiryGroups:
+def shared_solves(model: Any, contract: Any, market: Market) -> ExpiryGroups:
     """The elements in groups that differ only in what is read off a solve.
 
     The elements of a traced term count as different, since each has its own derivative.
     """
     shape, terms = contract.shape(market), contract.terms()
-    if scales_with_strike(contract, market):
+    if scales_with_strike(model, contract, market):
         del terms["strike"]
     everything = np.arange(math.prod(shape))
     labels = [gather(_labels(x), shape, everything) for x in terms.values() if np.ndim(x)]
@@ -45,7 +48,7 @@ def _labels(term: Real) -> np.ndarray:
     return np.arange(term.size).reshape(term.shape) if known is None else known
 
 
-def in_row(contract: Any, market: Market, members: Real) -> tuple[Any, Market]:
+def in_row(model: Any, contract: Any, market: Market, members: Real) -> tuple[Any, Market]:
     """The members of a group. Only the spot is an array, and the strike where it only scales."""
     shape = contract.shape(market)
 
@@ -55,14 +58,14 @@ def in_row(contract: Any, market: Market, members: Real) -> tuple[Any, Market]:
         return jnp.broadcast_to(term, shape).ravel()[places]
 
     row = contract.map_terms(lambda term: taken(term) if np.ndim(term) else term)
-    if scales_with_strike(contract, market):
+    if scales_with_strike(model, contract, market):
         row = row.with_numbers(strike=taken(contract.strike, members))
     return row, market.with_numbers(spot=taken(market.spot, members))
 
 
-def as_solved(contract: Any, market: Market) -> tuple[Any, Market, Real]:
+def as_solved(model: Any, contract: Any, market: Market) -> tuple[Any, Market, Real]:
     """A row as it is solved, and the factor from those values to its own."""
-    if not scales_with_strike(contract, market):
+    if not scales_with_strike(model, contract, market):
         return contract, market, 1.0
     # A strike of zero is the limit of a small one.
     least = np.finfo(np.float32).eps ** 2 * market.spot
@@ -75,10 +78,10 @@ def as_solved(contract: Any, market: Market) -> tuple[Any, Market, Real]:
     )
 
 
-def as_planned(contract: Any, market: Market) -> tuple[Any, Market]:
+def as_planned(model: Any, contract: Any, market: Market) -> tuple[Any, Market]:
     """As it is solved, but without the spots that are too far from the strike to need nodes."""
-    unit, scaled, _ = as_solved(contract, market)
-    if not scales_with_strike(contract, market):
+    unit, scaled, _ = as_solved(model, contract, market)
+    if not scales_with_strike(model, contract, market):
         return unit, scaled
     spots = namespace(scaled).clip(scaled.spot, 1 / _FARTHEST, _FARTHEST)
     return unit, scaled.with_numbers(spot=spots)

@@ -32,7 +32,13 @@ class Operator(NamedTuple):
     jumps: jax.Array | None
 
     def change(
-        self, values: jax.Array, rates: Coefficients, growth: Real, length: Real, source: Real
+        self,
+        values: jax.Array,
+        rates: Coefficients,
+        growth: Real,
+        length: Real,
+        source: Real,
+        leverage: Real = None,
     ) -> jax.Array:
         """What a step adds to the values.
 
@@ -42,8 +48,12 @@ class Operator(NamedTuple):
             growth: The spot's drift against the mesh, over the whole step.
             length: The step's length.
             source: What the step adds besides the equation.
+            leverage: What the spot's volatility is multiplied by at each of its nodes, or None.
         """
-        spread = length * rates.variance / 2 * jnp.ones(values.shape[1])
+        spread, across = length * rates.variance / 2 * jnp.ones(values.shape[1]), self.spot.mixed
+        if leverage is not None:
+            spread *= leverage[:, None] ** 2
+            across = Tridiagonal(*(leverage[:, None] * band for band in across))
         in_spot = jax.tree.map(
             lambda a, b: growth * a + spread * b, self.spot.first, self.spot.second
         )
@@ -57,9 +67,7 @@ class Operator(NamedTuple):
             """The operator, with more weight on the terms that are never implicit."""
             result = in_spot.times(x)
             if self.factor is not None:
-                result += product(x, in_factor) + explicit_weight * self.spot.mixed.times(
-                    product(x, mixed)
-                )
+                result += product(x, in_factor) + explicit_weight * across.times(product(x, mixed))
             if self.jumps is not None:
                 result += explicit_weight * length * product(self.jumps, x)
             return result

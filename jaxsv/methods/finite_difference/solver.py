@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real
+from jaxsv.capabilities import has
 from jaxsv.contracts.capabilities import GridTerms
 from jaxsv.formulas.cell_means import mean_ramp, mean_step
 from jaxsv.market import Market
@@ -24,6 +25,7 @@ from jaxsv.methods.finite_difference.planning import (
 from jaxsv.methods.finite_difference.resolution import STRIDES, Resolution
 from jaxsv.methods.finite_difference.scheme import Operator
 from jaxsv.methods.finite_difference.spot_mesh import SpotMesh
+from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.times import reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
@@ -67,6 +69,7 @@ class Solver:
         self.contract, self.market, self.periods = contract, market, plan.periods
         self.terms: GridTerms = contract.grid_terms()
         self.equation, self.dates = model.equation(), solve_dates(model, contract, market)
+        self.leverage = model.leverage_by_step() if has(model, ReadsSpot) else None
         self.is_continuous = contract.observations() is None
         self.is_american = self.terms.is_exercisable and self.is_continuous
         # The second leg of a knock-in has no barriers.
@@ -140,7 +143,9 @@ class Solver:
         """The earlier end of the step of this number, which counts from the maturity."""
         left = jnp.maximum(self.steps - 1 - number.astype(jnp.int32), 0)
         grading = _AMERICAN_GRADING if self.is_american else 1.0
-        return self.periods.time(self.dates, left, self.refinement, grading)
+        return self.periods.time(
+            self.dates, left, self.refinement, grading, self.leverage is not None
+        )
 
     def step(self, state: State, number: jax.Array) -> State:
         start, end = self.start_of(number), state.time
@@ -156,13 +161,22 @@ class Solver:
         nodes = None if self.factor is None else self.factor.nodes
         rates = self.equation.coefficients(nodes, start, end)
         growth = ~self._moves * (self._drift(end) - self._drift(start))
-        values += self.operator.change(values, rates, growth, length, source)
+        values += self.operator.change(
+            values, rates, growth, length, source, self._leverage_at_nodes(start, end)
+        )
         if premiums is None:
             return State(start, values, None)
         # Ikonen and Toivanen's splitting: the premium was a guess, and is now put right.
         held = values - source
         shortfall = _ramp(self.exercise_value(start) - held)
         return State(start, held + shortfall, (shortfall * safe_divide(1.0, length), last))
+
+    def _leverage_at_nodes(self, start: jax.Array, end: jax.Array) -> jax.Array | None:
+        if self.leverage is None:
+            return None
+        # The node at zero does not move, whatever its leverage.
+        spots = jnp.where(self.mesh.spots > 0, self.mesh.spots, self.mesh.spots[1])
+        return self.leverage(start, end)(jnp.log(spots * self._scale((start + end) / 2)))
 
     def is_observed(self, start: jax.Array, end: jax.Array) -> Real:
         """Whether barriers or exercise apply at the end of a step."""

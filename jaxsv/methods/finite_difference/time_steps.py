@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.arrays import Real, namespace
+from jaxsv.numerics.safe import safe_divide, safe_sqrt
 from jaxsv.times import is_today, reached
 
 _SHORTEST = 1e-12
@@ -46,10 +47,13 @@ class Periods(NamedTuple):
         counts = xp.maximum(counts, ~reached(times[:-1], times[1:]))
         return cls(order.astype(np.int32), xp.append(0, xp.cumsum(counts)).astype(np.int32))
 
-    def time(self, dates: jax.Array, step: Any, refinement: Any, grading: float) -> jax.Array:
+    def time(
+        self, dates: jax.Array, step: Any, refinement: Any, grading: float, in_roots: bool
+    ) -> jax.Array:
         """The time after so many steps from today, with `refinement` for each of the coarsest.
 
-        A `grading` of 0 gives even steps, and one of 1 steps that start from nothing.
+        A `grading` of 0 gives even steps, and one of 1 steps that start from nothing. With
+        `in_roots` that is in the root of time, since a local vol changes fastest near today.
         """
         before = self.before * refinement
         period = jnp.clip(jnp.sum(before < step) - 1, 0, len(before) - 2)
@@ -58,7 +62,11 @@ class Periods(NamedTuple):
         left = jnp.clip((before[period + 1] - step) / jnp.maximum(count, 1), 0.0, 1.0)
         is_graded = (count > refinement) | (before[period + 1] == before[-1])
         share = jnp.where(is_graded, left * (1 - grading + grading * left), left)
-        return end + share.astype(end.dtype) * (start - end)
+        share = share.astype(end.dtype)
+        if in_roots:
+            ratio = safe_sqrt(safe_divide(start, end))
+            share *= (2 - share * (1 - ratio)) / (1 + ratio)
+        return end + share * (start - end)
 
 
 def all_dates(maturity: Real, *lists: Real | None) -> Real:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real
+from jaxsv.capabilities import has
 from jaxsv.contracts.expiry import settled, touches
 from jaxsv.market import Market
 from jaxsv.methods.finite_difference.factor_mesh import with_neighbours
@@ -15,6 +16,7 @@ from jaxsv.methods.finite_difference.planning import SolvePlan
 from jaxsv.methods.finite_difference.resolution import STRIDES, Resolution, extrapolations
 from jaxsv.methods.finite_difference.rows import as_solved
 from jaxsv.methods.finite_difference.solver import Solver
+from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.times import DAYS_A_YEAR, is_today
 
 # Values within so many roundings of a floor are on it.
@@ -27,7 +29,7 @@ def price_row(
     plan: SolvePlan, resolution: Resolution, room: int | None, model: Any, row: Any, market: Market
 ) -> jax.Array:
     """The replicates, with a last axis over the row's spots."""
-    unit, scaled, factor = as_solved(row, market)
+    unit, scaled, factor = as_solved(model, row, market)
     terms, dates = row.grid_terms(), row.observations()
     spots = _spots_with_neighbours(scaled.spot, terms, plan.deviation)
     factors = with_neighbours(plan.factor, resolution.nodes, jnp.asarray(model.equation().today))
@@ -55,8 +57,11 @@ def price_row(
 
     def variance() -> jax.Array:
         today, coefficients, _ = model.equation()
-        rates = coefficients(jnp.asarray(today)[None], jnp.zeros(()), jnp.asarray(1 / DAYS_A_YEAR))
-        return jnp.mean(rates.variance)
+        day = jnp.zeros(()), jnp.asarray(1 / DAYS_A_YEAR)
+        own = jnp.mean(coefficients(jnp.asarray(today)[None], *day).variance)
+        if not has(model, ReadsSpot):
+            return own
+        return own * model.leverage_by_step()(day[0], day[0])(jnp.log(market.spot)) ** 2
 
     expires = is_today(row.maturities())
     return settled(_not_below(replicates, floor), expires, row, market, variance)

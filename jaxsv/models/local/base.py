@@ -1,0 +1,89 @@
+"""What local and local-stochastic volatility share."""
+
+import abc
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+
+from jaxsv.arrays import Real, Scalar, Times, namespace
+from jaxsv.leveraged import Leverage, LeveragedProcess
+from jaxsv.market import Market
+from jaxsv.models.base import Model
+from jaxsv.models.capabilities import PricingEquation, ReadsSpot
+from jaxsv.models.discretise import discretise
+from jaxsv.models.equation import Equation, FactorRange
+from jaxsv.models.local.table import VolTable
+from jaxsv.models.pace import Pace
+from jaxsv.process import SpotProcess
+from jaxsv.programs.transfer import on_device
+from jaxsv.schemes.base import Scheme
+from jaxsv.transforms.settings import with_own_settings
+
+# In years: today's variance is the mean over this long, since the first day may be a Sunday.
+_SOON = 0.1
+# A grid reaches as far as this multiple of the vol at the money takes the spot, besides its usual
+# reach. An index's local vol is that high in the left wing.
+_WING = 4.0
+
+
+class TabulatedModel(Model, ReadsSpot, PricingEquation):
+    """The variance of another model, times the square of a leverage from a table."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def table(self) -> Any: ...
+
+        @property
+        def shift(self) -> Real: ...
+
+    @abc.abstractmethod
+    def beneath(self) -> Any:
+        """The conditionally lognormal model whose variance is leveraged."""
+
+    def fitted_table(self) -> VolTable:
+        return self.table
+
+    @with_own_settings
+    def local_vol(self, spot: Real, time: Real) -> jax.Array:
+        """Dupire's local vol, at spots and times that broadcast."""
+        table = self.fitted_table()
+        return on_device(table.read(abs(table.local_vol + self.shift), spot, time))
+
+    def shifted_leverage(self) -> Real:
+        table = self.fitted_table()
+        shifted = table.local_vol + self.shift
+        return shifted if table.leverage is None else shifted * (table.leverage / table.local_vol)
+
+    def leverage_by_step(self) -> Leverage:
+        return self.table.by_step(self.shifted_leverage())
+
+    def spot_process(
+        self, market: Market, times: Times, scheme: Scheme | None, *, unweighted: bool = False
+    ) -> SpotProcess:
+        beneath = self.beneath()
+        dynamics = discretise(beneath, times, scheme, unweighted=unweighted)
+        expected = beneath.pace().expected_variance
+        return LeveragedProcess.of(dynamics, self.leverage_by_step(), expected, market, times)
+
+    def factor_count(self) -> int:
+        return self.beneath().factor_count()
+
+    def equation(self) -> Equation:
+        return self.beneath().equation()
+
+    def factor_range(self, horizon: Real) -> FactorRange:
+        variance = self.table.mean_variance(horizon)
+        extent = self.beneath().factor_range(horizon)
+        return extent._replace(typical_variance=variance, greatest_variance=_WING**2 * variance)
+
+    def pace(self) -> Pace:
+        """That of the model beneath, at the level of the surface."""
+        own, last = self.beneath().pace(), self.table.times[-1]
+        soon, later = self.table.mean_variance(_SOON), self.table.mean_variance(last)
+        xi = own.xi * namespace(self).sqrt(later / own.mean_variance(last))
+        return own._replace(v0=soon, theta=later, xi=xi)
+
+    def bump_vol(self, bump: Scalar) -> Self:
+        """Raises the local vol at every spot and time."""
+        return self.with_numbers(shift=self.shift + bump)
