@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 
-from jaxsv.arrays import Real, Scalar, Times, namespace
+from jaxsv.arrays import PerStep, Real, Scalar, Times, namespace
+from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.leveraged import Leverage, LeveragedProcess
 from jaxsv.market import Market
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import PricingEquation, ReadsSpot
 from jaxsv.models.discretise import discretise
-from jaxsv.models.equation import Equation, FactorRange
+from jaxsv.models.equation import Coefficients, Equation, FactorRange
 from jaxsv.models.local.table import VolTable
 from jaxsv.models.pace import Pace
 from jaxsv.process import SpotProcess
@@ -63,6 +64,9 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
     ) -> SpotProcess:
         beneath = self.beneath()
         dynamics = discretise(beneath, times, scheme, unweighted=unweighted)
+        if dynamics.noises:
+            steadiness = self.table.steadiness(self.shifted_leverage())
+            dynamics = _decorrelated(dynamics, jax.vmap(steadiness)(times[:-1], times[1:]))
         expected = beneath.pace().expected_variance
         return LeveragedProcess.of(dynamics, self.leverage_by_step(), expected, market, times)
 
@@ -70,7 +74,14 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
         return self.beneath().factor_count()
 
     def equation(self) -> Equation:
-        return self.beneath().equation()
+        own = self.beneath().equation()
+
+        def coefficients(factor: jax.Array, start: Scalar, end: Scalar) -> Coefficients:
+            rates = own.coefficients(factor, start, end)
+            steadiness = self.table.steadiness(self.shifted_leverage())(start, end)
+            return rates._replace(covariance=steadiness * rates.covariance)
+
+        return own._replace(coefficients=coefficients) if self.factor_count() else own
 
     def factor_range(self, horizon: Real) -> FactorRange:
         variance = self.table.mean_variance(horizon)
@@ -87,3 +98,17 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
     def bump_vol(self, bump: Scalar) -> Self:
         """Raises the local vol at every spot and time."""
         return self.with_numbers(shift=self.shift + bump)
+
+
+def _decorrelated(dynamics: Dynamics, shares: PerStep) -> Dynamics:
+    """With only a share of each step's correlation between the spot and the factors."""
+
+    def step(state: Any, constants: Any, noise: Noise) -> tuple[Any, Step]:
+        own, share = constants
+        state, taken = dynamics.step(state, own, noise)
+        freed = (1 - share**2) * (taken.variance - taken.residual)
+        return state, taken._replace(
+            correlated=share * taken.correlated, residual=taken.residual + freed
+        )
+
+    return dynamics._replace(constants=(dynamics.constants, shares), step=step)

@@ -97,19 +97,41 @@ class VolTable(Checked):
 
     def by_step(self, values: Real) -> Leverage:
         """A table in the shape of this one's, as a function of the time and the real spot."""
-        times, squares = jnp.asarray(self.times), jnp.asarray(values) ** 2
-        gains = squares * jnp.diff(times)[:, None]
-        totals = jnp.cumsum(gains, axis=0) - gains
+        mean_square = self._means(jnp.asarray(values) ** 2)
 
         def between(start: Scalar, end: Scalar) -> Callable[[Real], Real]:
+            row = computed_once(root(jnp.maximum(mean_square(start, end), tiny())))
+            return self._of_spot(row, (start + end) / 2)
+
+        return between
+
+    def steadiness(self, values: Real) -> Callable[[Scalar, Scalar], Scalar]:
+        """At the forward, the mean between two times over the root mean square.
+
+        A leverage that changes within a step, as over a weekend, passes on only this share of the
+        correlation.
+        """
+        middle = abs(jnp.asarray(values)[:, self.middle])
+        means = self._means(jnp.stack([middle, middle**2], axis=1))
+
+        def between(start: Scalar, end: Scalar) -> Scalar:
+            mean, square = means(start, end)
+            return mean / root(square + tiny())
+
+        return between
+
+    def _means(self, rows: jax.Array) -> Callable[[Scalar, Scalar], jax.Array]:
+        times = jnp.asarray(self.times)
+        gains = rows * jnp.diff(times)[:, None]
+        totals = jnp.cumsum(gains, axis=0) - gains
+
+        def between(start: Scalar, end: Scalar) -> jax.Array:
             last = jnp.sum(~reached(times[1:-1], end))
             first = jnp.minimum(jnp.sum(reached(start, times[1:-1])), last)
-            (early, before), (late, after) = (entry((squares, totals), k) for k in (first, last))
+            (early, before), (late, after) = (entry((rows, totals), k) for k in (first, last))
             # What differs from the last cell's value, which spares a short step any cancellation.
             excess = after - before - early * (start - times[first]) - late * (times[last] - start)
-            mean = late + excess * safe_divide(1.0 * (first < last), end - start)
-            row = computed_once(root(jnp.maximum(mean, tiny())))
-            return self._of_spot(row, (start + end) / 2)
+            return late + excess * safe_divide(1.0 * (first < last), end - start)
 
         return between
 
