@@ -1,11 +1,11 @@
-"""`calibrate`, and the fit that it returns."""
+"""`calibrate`."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -14,17 +14,22 @@ from jaxsv.arrays import Real, is_traced
 from jaxsv.calibration.coordinates import Coordinates
 from jaxsv.calibration.determinacy import Determinacy
 from jaxsv.calibration.findings import about_parameters
+from jaxsv.calibration.local.fit import fit_local
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes, vols_at_every_quote
+from jaxsv.calibration.result import Fit
 from jaxsv.calibration.search import Search
+from jaxsv.capabilities import has
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import as_count, as_real, require_option
-from jaxsv.frozen import Frozen
 from jaxsv.methods.base import Method
 from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import Tabulated
+from jaxsv.models.heston import Heston
+from jaxsv.models.local import LocalStochasticVol, LocalVol
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.callers import level_of_caller
 from jaxsv.random.keys import checked_key
@@ -33,55 +38,6 @@ from jaxsv.transforms.settings import with_own_settings
 
 # A simulation's noise beyond a tenth of a vol point is no excuse: it comes of parameters run wild.
 _MOST_NOISE = 1e-3
-
-
-class Fit(Frozen):
-    """The result of `calibrate`.
-
-    Attributes:
-        model: The fitted model.
-        surface: The surface it was fitted to.
-        method: The method it was fitted through.
-        rmse: The unweighted root-mean-square error in vol. For a simulation it is measured on
-            fresh paths, not those of the fit.
-        vols: The model's implied vol at each quote, on those same paths.
-        stderr: The standard error of each free parameter, treating the errors of the quotes as
-            independent noise. It is infinite where the surface does not determine the parameter.
-        history: The weighted error of the best model so far, from the start on. Of several
-            starts, it follows the one that was kept.
-        converged: Whether the fit is at a minimum of the loss, or as good as exact.
-        message: Why the search stopped.
-        findings: The warnings that `calibrate` gave: vols that look like percents, and parameters
-            that ran off or that the quotes do not determine. Empty for a sound fit.
-    """
-
-    model: Model
-    surface: Surface
-    method: Method
-    rmse: float
-    vols: Real
-    stderr: dict[str, Real]
-    history: Real
-    converged: bool = eqx.field(static=True)
-    message: str = eqx.field(static=True)
-    _objective: Objective
-    _vector: Real
-    findings: tuple[str, ...] = eqx.field(static=True, default=())
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Only pickles of the first release come this way, and they hold the quotes otherwise."""
-        objective, method = fields["_objective"], fields["method"]
-        start, thin = objective.coordinates.model, isinstance(method, PathMethod)
-        quotes = Quotes.of(fields["surface"], start, method, thin=thin)
-        vars(self).update(fields, _objective=replace(objective, quotes=quotes), findings=())
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history) - 1
-
-    def __repr__(self) -> str:
-        caveat = ", but see its findings" if self.findings else ""
-        return f"Fit({self.model!r}, rmse={self.rmse:.6f}, {self.message}{caveat})"
 
 
 @with_own_settings
@@ -103,6 +59,11 @@ def calibrate(
     Parameters stay inside their domains. A simulation uses the same draws at every step.
     A `RuntimeWarning` names any that ran off or that the quotes do not determine, and says which
     to fix.
+
+    `LocalVol` and `LocalStochasticVol` are instead made to reprice a `SmoothSurface` through the
+    quotes. The base of the second stays as it is given; for the bare class it is a fitted `Heston`.
+    `method` then prices the check of the result, and a simulation also finds the leverage. A
+    `RuntimeWarning` says where the leverage was clipped, or the check failed.
 
     Args:
         model: The start, or a model class to have the start guessed from the surface. A class
@@ -131,6 +92,14 @@ def calibrate(
         raise TypeError(f"surface must be a Surface, got {type(surface).__name__}")
     if is_traced((model, surface, key, fixed)):
         raise ValueError("calibrate cannot be traced by JAX: for derivatives use quote_risk")
+    settings: dict[str, Any] = {"optimizer": optimizer, "weights": weights, "loss": loss}
+    settings |= {"fixed": fixed, "max_iterations": max_iterations}
+    if model is LocalStochasticVol:
+        model = LocalStochasticVol(calibrate(Heston, surface, progress=progress, **settings).model)
+    elif model is LocalVol or has(model, Tabulated):
+        _require_defaults(settings)
+    if model is LocalVol or has(model, Tabulated):
+        return fit_local(model, surface, method, checked_key(key))
     surface.require_no_cash_dividends("calibrate")
     require_option("loss", loss, ("squared", "huber"))
     limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
@@ -192,6 +161,16 @@ def calibrate(
         _vector=descent.vector,
         findings=findings,
     )
+
+
+def _require_defaults(settings: dict[str, Any]) -> None:
+    for name, value in settings.items():
+        default = inspect.signature(calibrate).parameters[name].default
+        if value is not default and not np.array_equal(value, default):
+            raise ValueError(
+                f"`{name}` is for a fit of parameters. A local vol follows each quote's spread, "
+                "and a leverage leaves its base as it is: fit that base first"
+            )
 
 
 def _with_values(model: Model, values: Mapping[str, Real]) -> Model:

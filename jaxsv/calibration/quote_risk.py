@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxsv.arrays import KeyWords, namespace
 from jaxsv.calibration.coordinates import Coordinates
-from jaxsv.calibration.fit import Fit
+from jaxsv.calibration.local.fit import LocalFit
+from jaxsv.calibration.local.quote_risk import local_quote_risk
+from jaxsv.calibration.result import Fit
 from jaxsv.contracts.base import Contract
 from jaxsv.estimate import Estimate, pool
 from jaxsv.methods.base import Method, Piece, Split
@@ -32,6 +34,9 @@ def quote_risk(
     At the optimum x the loss has a gradient of zero, so dx/dσ = −H⁻¹ ∂²L/∂x∂σ, with H its whole
     Hessian. Nothing is refitted. The errors count the noise and the bias of `method` alone.
 
+    For `LocalVol` and `LocalStochasticVol` the derivative passes in reverse through the leverage,
+    the local vol and the smooth surface. A quote's bid and ask move with it, and the base stays.
+
     Args:
         fit: A converged fit. The contract is priced in the market of its surface.
         contract: What to price.
@@ -49,6 +54,8 @@ def quote_risk(
     if not fit.converged:
         raise ValueError(f"quote_risk needs a fit at its optimum; this one is {fit.message}")
     valuation = checked_valuation(fit.model, contract, fit.surface.market, method, key)
+    if isinstance(fit, LocalFit):
+        return on_device(local_quote_risk(fit, valuation.with_fixed_sizes()))
     coordinates = fit._objective.coordinates
     parameters, stretch = coordinates.parameters(fit._vector)
     response = stretch[:, None] * _response(fit)

@@ -1,11 +1,13 @@
 """The built-in models, by the names that saved files and the command line use."""
 
 import re
+from typing import cast
 
 from jaxsv.models.base import Model
 from jaxsv.models.bates import Bates
 from jaxsv.models.black_scholes import BlackScholes
 from jaxsv.models.heston import Heston
+from jaxsv.models.local import LocalStochasticVol, LocalVol
 from jaxsv.models.multiscale import Multiscale
 from jaxsv.models.piecewise_heston import PiecewiseHeston
 from jaxsv.models.rough_bergomi import RoughBergomi
@@ -24,9 +26,18 @@ MODELS: dict[str, type[Model]] = {
 }
 
 
+# Those that hold a table in place of a few parameters.
+LOCAL_MODELS: dict[str, type[Model]] = {"local-vol": LocalVol, "lsv": LocalStochasticVol}
+
+
 def name_of(model: Model) -> str | None:
     """A built-in model's name; None for any other model, a subclass included."""
-    return next((name for name, kind in MODELS.items() if type(model) is kind), None)
+    kinds = (MODELS | LOCAL_MODELS).items()
+    name = next((name for name, kind in kinds if type(model) is kind), None)
+    if name != "lsv":
+        return name
+    base = name_of(cast(LocalStochasticVol, model).base)
+    return base and f"{base}-lsv"
 
 
 def model_named(name: str) -> type[Model]:

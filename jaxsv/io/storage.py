@@ -14,18 +14,26 @@ import numpy as np
 from jaxsv.arrays import is_traced
 from jaxsv.fields import Checked
 from jaxsv.io.files import read_bounded, write_atomically
-from jaxsv.io.model_names import MODELS, model_named, name_of
+from jaxsv.io.model_names import LOCAL_MODELS, MODELS, model_named, name_of
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.models.base import Model
+from jaxsv.models.local.table import VolTable
 
 _FORMAT, _VERSION = "jaxsv", 2
-# A model with its curves takes a few kilobytes, so a file this large is something else.
-_MAX_BYTES = 16 * 2**20
+# A leverage takes 5 MB, and 80 MB for the most expiries. A larger file is something else.
+_MAX_BYTES = 96 * 2**20
 # Objects and lists inside one another. A curve in a market takes four levels, with the file's own.
 _MAX_DEPTH = 16
 _TOO_DEEP = f"the file is not a saved model: it is nested more than {_MAX_DEPTH} levels deep"
 # All that a file can have built.
-_CLASSES: list[type[Checked]] = [*MODELS.values(), Market, Curve, Dividends]
+_CLASSES: list[type[Checked]] = [
+    *MODELS.values(),
+    *LOCAL_MODELS.values(),
+    VolTable,
+    Market,
+    Curve,
+    Dividends,
+]
 _TYPES = {kind.__name__: kind for kind in _CLASSES}
 
 

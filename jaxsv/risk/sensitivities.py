@@ -21,6 +21,7 @@ from jaxsv.risk.first_order import first_order
 from jaxsv.risk.of_grid import of_grid
 from jaxsv.risk.of_policy import of_policy, with_policy_bias
 from jaxsv.risk.second_order import of_formula, of_simulation
+from jaxsv.risk.sticky import StickyGreeks
 
 # The first-order program differentiates in every node of a curve, so few are added for it.
 _ROOMS = {1: Room(nodes=4), 2: Room()}
@@ -73,24 +74,33 @@ def greeks(
     *,
     key: jax.Array | None = None,
     order: int = 2,
+    sticky: str | None = None,
 ) -> Greeks:
     """A price with its sensitivities, by automatic differentiation on the same paths.
 
     Args:
         model: As for `price`, and so are `contract`, `market`, `method` and `key`.
         order: 1 leaves out gamma, vanna and volga, which is several times quicker.
+        sticky: What stays still as the spot moves, for delta, gamma and vanna. By default it is the
+            model, and so a local vol. `LocalVol` and `LocalStochasticVol` can instead hold the
+            implied vol at each "strike", or at each "moneyness".
 
     >>> risk = sv.greeks(sv.BlackScholes(0.2), sv.European(100, 1.0), sv.Market(100))
     >>> print(f"{risk.delta.value:.4f} {risk.gamma.value:.5f} {risk.vega.value:.3f}")
     0.5398 0.01985 39.695
     """
     require_option("order", order, (1, 2))
+    require_option("sticky", sticky, (None, "strike", "moneyness"))
     valuation = checked_valuation(model, contract, market, method, key).with_fixed_sizes()
     sizes = valuation.sizes()
+    refitted = None if sticky is None else StickyGreeks(valuation, sticky)
 
     def compute(split: Split, model: Model, market: Market, key: KeyWords) -> tuple[Greeks, Real]:
         function = _traced_greeks if split.is_whole else _greeks
-        return function(split, model, market, key, order, bool(sizes))
+        risk, missed_forward = function(split, model, market, key, order, bool(sizes))
+        if refitted is not None:
+            risk = risk._with_fields(**refitted.of(split, market.spot, key, order))
+        return risk, missed_forward
 
     risk = valuation.evaluate(compute, _ROOMS[order])
     risk = risk._with_fields(price=risk.price.with_sizes(**sizes))

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxsv.arrays import Scalar
 from jaxsv.calibration.local.leverage import Fitted, Moments, first_row, fit_row, smoothed
+from jaxsv.frozen import Frozen
 from jaxsv.methods.finite_difference.factor_mesh import FactorMesh
 from jaxsv.methods.finite_difference.scheme import Operator
 from jaxsv.methods.finite_difference.spot_mesh import SpotMesh
@@ -22,10 +23,10 @@ from jaxsv.simulation.spacing import pace_of
 from jaxsv.transforms.loops import entry
 
 _FACTOR_NODES = 32
-# A variance that breaks the Feller condition gathers near zero, so its mesh is this much finer there.
+# A variance that breaks the Feller condition gathers near zero, so its mesh is finer there.
 _CROWDING = 0.4
-# About what the scheme's own ripples leave on a node.
-_NEGLIGIBLE = 1e-5
+# About what the scheme's ripples leave on a node: always, and while the density spans few nodes.
+_NEGLIGIBLE, _RIPPLE = 1e-5, 0.1
 # In deviations of a cell. Without it, the leverage and the stiffest modes of the density excite
 # each other.
 _BANDWIDTH = 0.3
@@ -33,30 +34,37 @@ _BANDWIDTH = 0.3
 _AGITATION_A_STEP, _MOST_STEPS = 0.5, 4
 
 
-def by_density(table: VolTable, beneath: Any, extent: FactorRange) -> Fitted:
-    """A cell is stepped twice: with the last cell's E[v | S], and with the one which that shows."""
-    nodes, equation = table.nodes(), _ForwardEquation(table, beneath, extent)
-    pace, lengths = pace_of(beneath), jnp.diff(table.times)
-    agitation = pace.xi**2 * lengths / pace.mean_variance(table.times[1:])
-    counts = jnp.clip(jnp.ceil(agitation / _AGITATION_A_STEP), 1, _MOST_STEPS)
+class Density(Frozen):
+    """A fit on a mesh over this range of the factor."""
 
-    def over_cell(state: tuple[jax.Array, jax.Array], cell: Any) -> tuple[Any, Fitted]:
-        (density, ratio), (start, end, count, local_vol) = state, cell
-        bandwidth = _BANDWIDTH * local_vol[table.middle] * jnp.sqrt(end - start)
+    extent: FactorRange
 
-        def turn(state: tuple[Any, Fitted], _: None) -> tuple[Any, Fitted]:
-            used = state[1]
-            later, moments = equation.advance(density, used.leverage, start, end, count)
-            fitted = fit_row(smoothed(moments, nodes, bandwidth), local_vol, _NEGLIGIBLE)
-            return (later, fitted), used
+    def leverage(self, table: VolTable, beneath: Any) -> Fitted:
+        """A cell is stepped with the last cell's E[v | S], and again with what that shows."""
+        nodes, equation = table.nodes(), _ForwardEquation(table, beneath, self.extent)
+        pace, lengths = pace_of(beneath), jnp.diff(table.times)
+        agitation = pace.xi**2 * lengths / pace.mean_variance(table.times[1:])
+        counts = jnp.clip(jnp.ceil(agitation / _AGITATION_A_STEP), 1, _MOST_STEPS)
 
-        trial = Fitted(ratio * local_vol, jnp.zeros_like(ratio))
-        (later, next_trial), used = lax.scan(turn, (density, trial), length=2)
-        return (later, next_trial.leverage / local_vol), entry(used, 1)
+        def over_cell(state: tuple[jax.Array, jax.Array], cell: Any) -> tuple[Any, Fitted]:
+            (density, ratio), (start, end, count, local_vol) = state, cell
+            bandwidth = _BANDWIDTH * local_vol[table.middle] * jnp.sqrt(end - start)
+            gap = table.width * table.spacing
+            negligible = _NEGLIGIBLE + _RIPPLE * gap**2 / (table.mean_variance(end) * end)
 
-    start = equation.today(), first_row(pace.v0, jnp.ones(len(nodes)))
-    cells = table.times[:-1], table.times[1:], counts, table.local_vol
-    return lax.scan(jax.checkpoint(over_cell, prevent_cse=False), start, cells)[1]
+            def turn(state: tuple[Any, Fitted], _: None) -> tuple[Any, Fitted]:
+                used = state[1]
+                later, moments = equation.advance(density, used.leverage, start, end, count)
+                fitted = fit_row(smoothed(moments, nodes, bandwidth), local_vol, negligible)
+                return (later, fitted), used
+
+            trial = Fitted(ratio * local_vol, jnp.zeros_like(ratio))
+            (later, next_trial), used = lax.scan(turn, (density, trial), length=2)
+            return (later, next_trial.leverage / local_vol), entry(used, 1)
+
+        start = equation.today(), first_row(pace.v0, jnp.ones(len(nodes)))
+        cells = table.times[:-1], table.times[1:], counts, table.local_vol
+        return lax.scan(jax.checkpoint(over_cell, prevent_cse=False), start, cells)[1]
 
 
 class _ForwardEquation:

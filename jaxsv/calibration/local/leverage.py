@@ -28,7 +28,7 @@ class Fitted(NamedTuple):
     clipped: jax.Array
 
 
-def fit_row(moments: Moments, local_vol: jax.Array, negligible: float) -> Fitted:
+def fit_row(moments: Moments, local_vol: jax.Array, negligible: Real) -> Fitted:
     """By least squares for 1/L², with a penalty on its slope.
 
     So L is exact where the mass is well above `negligible`, and levels off where it is not.
@@ -36,7 +36,7 @@ def fit_row(moments: Moments, local_vol: jax.Array, negligible: float) -> Fitted
     is_seen = (moments.mass > 0) & (moments.variance > 0)
     mass, variance = (jnp.where(is_seen, x, 0.0) for x in moments)
     mean = (variance.sum() + tiny()) / (mass.sum() + tiny())
-    links = np.full(len(mass), negligible)
+    links = jnp.full(len(mass), negligible)
     below, above = previous(links), following(links)
     system = Tridiagonal(-below, mass + below + above + tiny(), -above)
     wanted = system.solver(np.uint32(len(mass)))(variance / local_vol**2)

@@ -1,6 +1,5 @@
 """What local and local-stochastic volatility share."""
 
-import abc
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -10,7 +9,7 @@ from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.leveraged import Leverage, LeveragedProcess
 from jaxsv.market import Market
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import PricingEquation, ReadsSpot
+from jaxsv.models.capabilities import PricingEquation, ReadsSpot, Tabulated
 from jaxsv.models.discretise import discretise
 from jaxsv.models.equation import Coefficients, Equation, FactorRange
 from jaxsv.models.local.table import VolTable
@@ -27,7 +26,7 @@ _SOON = 0.1
 _WING = 4.0
 
 
-class TabulatedModel(Model, ReadsSpot, PricingEquation):
+class TabulatedModel(Model, Tabulated, ReadsSpot, PricingEquation):
     """The variance of another model, times the square of a leverage from a table."""
 
     if TYPE_CHECKING:
@@ -37,10 +36,6 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
 
         @property
         def shift(self) -> Real: ...
-
-    @abc.abstractmethod
-    def beneath(self) -> Any:
-        """The conditionally lognormal model whose variance is leveraged."""
 
     def fitted_table(self) -> VolTable:
         return self.table

@@ -20,8 +20,9 @@ _EARLY_SHARE, _EARLY_CELLS = 1 / 16, 8
 _CLOCK = 0.25
 # The table ends at this multiple of the last expiry.
 _BEYOND = 2.0
-# The nodes are even within the first expiry's deviation. They reach so many of the last time's.
-_REACH, _FARTHEST = 10.0, 15.0
+# The nodes are even within a share of the first expiry's deviation, and reach so many of the last
+# time's.
+_EVEN, _REACH, _FARTHEST = 0.4, 10.0, 15.0
 
 
 def tabulate(smooth: SmoothSurface) -> VolTable:
@@ -29,7 +30,7 @@ def tabulate(smooth: SmoothSurface) -> VolTable:
         raise ValueError("a SmoothSurface cannot be turned into a model under jit, grad or vmap")
     smooth = smooth.checked()
     market, times = smooth.market, _times(smooth)
-    width = _deviation(smooth, smooth.expiries[0])
+    width = _EVEN * _deviation(smooth, smooth.expiries[0])
     reach = min(_REACH * _deviation(smooth, times[-1]), _FARTHEST)
     middles = (times[1:] + times[:-1]) / 2
     blank = VolTable(
