@@ -245,12 +245,6 @@ def test_bad_input_names_its_cause(call, cause):
         call(heston_surface())
 
 
-def test_cash_dividends_are_refused():
-    market = sv.Market(100, cash_dividends=sv.Dividends([0.5], [2.0]))
-    with pytest.raises(ValueError, match="cash dividend"):
-        sv.SmoothSurface.fit(sv.Surface.from_vols([90, 100], 1.0, 0.2, market))
-
-
 @needs_shared
 @pytest.mark.parametrize(("name", "share"), [("2023", 0.99), ("2011", 0.99), ("2026-03", 0.93)])
 def test_real_quotes(name, share):

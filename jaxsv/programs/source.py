@@ -23,7 +23,8 @@ from jaxsv.transforms.settings import custom_jvp
 # No program runs their code. Some are imported late, and some hold state that changes.
 _ON_THE_HOST = (
     *("__main__", "cli", "io", "programs", "report"),
-    *("smooth.dupire", "smooth.fit", "smooth.layout"),
+    *("smooth.dupire", "smooth.fit", "smooth.layout", "smooth.problem"),
+    *("smooth.response", "smooth.riccati"),
 )
 _NEVER_TRACED = tuple(f"{PACKAGE}.{part}." for part in _ON_THE_HOST)
 # Where Python's and JAX's decorators keep the functions that they are given.

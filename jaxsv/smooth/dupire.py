@@ -4,8 +4,7 @@ Whatever the local variance, as long as it is positive, an implicit step keeps t
 and raises them (Andreasen and Huge). So a fit can move the local variance freely.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dptsv
@@ -14,6 +13,17 @@ from jaxsv.smooth.splines import ENDS, nodes_of
 
 # Subnormal numbers are slow, and a sensitivity this small moves nothing.
 _NEGLIGIBLE = 1e-100
+
+
+class Path(NamedTuple):
+    """The diagonal mass of each step, and the time values before the first and after each."""
+
+    masses: np.ndarray
+    values: np.ndarray
+
+    @property
+    def gains(self) -> np.ndarray:
+        return np.diff(self.values, axis=0)
 
 
 class Dupire:
@@ -28,30 +38,49 @@ class Dupire:
         # The jump in the payoff's slope, which the two nodes about the forward share.
         self.kink = np.diff(np.clip((nodes[1:] - 1) / gaps, 0.0, 1.0))
 
-    def steps(
-        self, values: np.ndarray, variance: np.ndarray, times: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        """From the time values at the first of the times, those at each of the others."""
-        for length in np.diff(times):
-            mass = 1 / (variance * length * self.scale)
-            values = self._solve(mass, mass * values + self.kink)
-            yield values
+        self._diagonal, self._beside = self.per_gap[:-1] + self.per_gap[1:], -self.per_gap[1:-1]
 
-    def sensitivities(
-        self, path: list[np.ndarray], variance: np.ndarray, times: np.ndarray, shapes: np.ndarray
+    def path(self, start: np.ndarray, variances: np.ndarray) -> Path:
+        """From time values, and the variance that each step spends at each node."""
+        masses, values = 1 / (variances * self.scale), [start]
+        for mass in masses:
+            values.append(self._solve(mass, mass * values[-1] + self.kink))
+        return Path(masses, np.array(values))
+
+    def step_back(self, mass: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From slopes in the values after a step, a row for each function, to those before it.
+
+        Times the step's gain, they are also the slopes in its log variance.
+        """
+        return mass * self._solve(mass, slopes.T).T
+
+    def tangents(
+        self, path: Path, start: np.ndarray, shapes: np.ndarray, slopes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the last values of a path: to its first, and to each shape in the log variance."""
-        size = len(variance) if path[0].any() else 0  # nothing moves today's
-        both = np.eye(len(variance), size + shapes.shape[1], order="F")
-        both[:, size:] = 0.0
-        for length, (earlier, later) in zip(np.diff(times), pairwise(path), strict=True):
-            mass = 1 / (variance * length * self.scale)
-            both[:, size:] += (later - earlier)[:, None] * shapes
-            both *= mass[:, None]
-            both = self._solve(mass, both)
-        both[both < _NEGLIGIBLE] = 0.0
-        return both[:, :size] if size else np.zeros((len(both), len(both))), both[:, size:]
+        """First and second derivatives along a path.
+
+        Args:
+            path: The steps.
+            start: Moves of its first values, a row each.
+            shapes: Moves of the log variance, a row each.
+            slopes: Those of some function in the values before each step.
+
+        Returns:
+            The moves of the last values, for both kinds in turn. Then the steps' share of that
+            function's second derivatives, between each shape and each move.
+        """
+        moves, own = np.concatenate([start, np.zeros_like(shapes)]), slice(len(start), None)
+        gains, crossed = path.gains, -slopes[0] * moves
+        falls = -np.diff(slopes, axis=0, append=0.0)
+        for mass, gain, fall in zip(path.masses, gains, falls, strict=True):
+            moves[own] += gain * shapes
+            moves *= mass
+            moves = self._solve(mass, moves.T).T
+            crossed += fall * moves
+        moves[np.abs(moves) < _NEGLIGIBLE] = 0.0
+        second = shapes @ crossed.T
+        second[:, own] += second[:, own].T - shapes * (slopes * gains).sum(axis=0) @ shapes.T
+        return moves, second
 
     def _solve(self, mass: np.ndarray, right: np.ndarray) -> np.ndarray:
-        diagonal = mass + self.per_gap[:-1] + self.per_gap[1:]
-        return dptsv(diagonal, -self.per_gap[1:-1], right, overwrite_b=True)[2]
+        return dptsv(mass + self._diagonal, self._beside, right)[2]

@@ -21,6 +21,5 @@ def escrow(market: Market, time: Real) -> Real:
 
 def pure_forward(market: Market, time: Real) -> Real:
     """The forward less the `escrow`: the part of it that is at risk."""
-    return (market.spot - escrow(market, 0.0)) * namespace(market, time).exp(
-        market.host_carry(time)
-    )
+    growth = namespace(market, time).exp(market.host_carry(time))
+    return (market.spot - escrow(market, 0.0)) * growth

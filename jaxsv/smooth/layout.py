@@ -1,20 +1,27 @@
 """Where a fit puts its knots, its steps and its parameters, and what it counts as rough."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsv.smooth.quotes import Quotes
 from jaxsv.smooth.splines import DEGREE, ENDS, Basis
-from jaxsv.surface import Surface
 
 # The knots lie evenly in asinh(log moneyness / the first expiry's deviation). They reach this many
 # deviations of the last expiry, or of its vol over one year; and no further than the last figure.
 _KNOT_SPACING, _REACH, _REACH_IN_A_YEAR, _FARTHEST = 0.115, 10.0, 30.0, 25.0
 # With fewer expiries than this there is time for finer knots and steps, down to half of these.
 _MANY_EXPIRIES, _FINEST = 40, 0.5
-# A step's length in log time. Implicit steps fatten the tails by about as much, and within one the
-# prices are linear in time.
+# A step's length in log time. Within one the prices are linear in time.
 _STEP = 0.04
+# The steps undo their own error up to this much log variance, since real wings are not lognormal.
+_MOST_EXCESS = 0.25
+# The slices kept run from this share of the first expiry, before which the knots are too coarse,
+# to this many years.
+_FIRST_SLICE, _HORIZON = 1 / 16, 100.0
+# After the last expiry the local vol widens with the deviation, in periods this long in log time.
+_LATE_PERIOD = 0.25
 # The log local variance is a cubic spline in asinh(deviations / this), over this span of them.
 _SHAPE_SCALE, _SHAPE_SPACING, _SHAPE_SPAN = 1.5, 0.3, (-9.0, 6.0)
 # The weights of roughness: in the log variance's curvature and slope across strikes, and in the
@@ -26,6 +33,8 @@ _CURVATURE, _SLOPE, _CHANGE_OF_SLOPE, _CHANGE_OF_LEVEL = 0.2, 0.04, 0.4, 0.2
 _WING = 2.0
 # Expiries count as at least this far apart in log time, or daily expiries could not differ.
 _LEAST_GAP = 0.1
+# For a central difference in the log of a deviation.
+_NUDGE = 1e-5
 
 _LOW, _HIGH = np.arcsinh(np.array(_SHAPE_SPAN) / _SHAPE_SCALE)
 _SHAPE_KNOTS = np.arange(_LOW - 3 * _SHAPE_SPACING, _HIGH + 4 * _SHAPE_SPACING, _SHAPE_SPACING)
@@ -49,30 +58,111 @@ class Roughness(NamedTuple):
         return float(np.vdot(self.gradient(parameters), parameters)) / 2
 
 
+class Period(NamedTuple):
+    """Steps under one local vol.
+
+    Attributes:
+        times: Their ends.
+        lengths: The time that each spends at each node.
+        scores: The nodes, in deviations from the forward.
+        shapes: For each parameter, a row of its weights in the log variance at the nodes.
+    """
+
+    times: np.ndarray
+    lengths: np.ndarray
+    scores: np.ndarray
+    shapes: np.ndarray
+
+    def variances(self, parameters: np.ndarray) -> np.ndarray:
+        return np.exp(parameters @ self.shapes) * self.lengths
+
+    def widening(self) -> np.ndarray:
+        """The slopes of the shapes in the log of the deviation."""
+        wider, narrower = (_shapes(self.scores * np.exp(x)) for x in (-_NUDGE, _NUDGE))
+        return (wider - narrower) / (2 * _NUDGE)
+
+
 class Layout(NamedTuple):
-    """The knots; by expiry the maturity and its deviation at the money; the step in log time."""
+    """The knots and their core's width; by expiry the maturity and its deviation at the money; and
+    the share of the usual spacing that the knots and the steps have."""
 
     knots: np.ndarray
+    core: float
     maturity: np.ndarray
     deviation: np.ndarray
-    step: float
+    fineness: float
 
     @classmethod
-    def of(cls, surface: Surface) -> "Layout":
-        maturity, vol, _ = surface.at_the_money()
+    def of(cls, quotes: Quotes) -> "Layout":
+        maturity = np.unique(quotes.maturity)
+        vol = quotes.at_the_money(quotes.vol)
         deviation = np.maximum.accumulate(vol * np.sqrt(maturity))
-        quoted = np.abs(np.log(surface.strike / np.asarray(surface.forward))).max()
+        quoted = np.abs(np.log(quotes.moneyness)).max()
         reach = min(max(_REACH * deviation[-1], _REACH_IN_A_YEAR * vol[-1], 2 * quoted), _FARTHEST)
         fineness = np.clip(np.sqrt(len(maturity) / _MANY_EXPIRIES), _FINEST, 1.0)
-        scale, spacing = fineness * min(deviation[0], 1.0), fineness * _KNOT_SPACING
-        count = np.ceil(np.arcsinh(reach / scale) / spacing) + ENDS
-        knots = np.exp(scale * np.sinh(spacing * np.arange(-count, count + 1)))
-        return cls(knots, maturity, deviation, fineness * _STEP)
+        spacing = fineness * _KNOT_SPACING
+        # Rounded, so that a small move of the quotes moves no knot, and a larger only the core's.
+        core = fineness * np.exp(spacing * np.round(np.log(min(deviation[0], 1.0)) / spacing))
+        count = np.ceil(np.arcsinh(reach / core) / spacing) + ENDS
+        knots = np.exp(core * np.sinh(spacing * np.arange(-count, count + 1)))
+        return cls(knots, core, maturity, deviation, fineness)
 
-    def start(self) -> float:
-        """The time at which the steps begin. A spline blurs the payoff, as that much time would."""
-        spacing = np.diff(self.knots)[len(self.knots) // 2]
-        return (DEGREE + 1) / 12 * self.maturity[0] * (spacing / self.deviation[0]) ** 2
+    def by_vol(self, quotes: Quotes, slopes: np.ndarray) -> np.ndarray:
+        """From rows of slopes in each log deviation, to rows of slopes in each quote's vol."""
+        # Where the total variance falls, a deviation is that of an earlier expiry.
+        gathered = np.zeros_like(slopes)
+        np.add.at(gathered, np.searchsorted(self.deviation, self.deviation), slopes)
+        by_level = gathered / quotes.at_the_money(quotes.vol)[:, None]
+        weights = quotes.weights_at_the_money() * quotes.gearing
+        return weights[:, None] * by_level[np.searchsorted(self.maturity, quotes.maturity)]
+
+    def periods(self, nodes: np.ndarray) -> list[Period]:
+        """One up to each expiry."""
+        # A spline blurs the payoff as some time would, so the steps begin that much later.
+        gap = self.fineness**2 * _KNOT_SPACING / max(self.deviation[0], 1.0)
+        start = (DEGREE + 1) / 12 * self.maturity[0] * gap**2
+        spans = zip(pairwise([start, *self.maturity]), self.deviation, strict=True)
+        return [self._period(nodes, *span, deviation, span[1]) for span, deviation in spans]
+
+    def late_periods(self, nodes: np.ndarray) -> list[Period]:
+        """Those after the last expiry."""
+        last, periods = self.maturity[-1], []
+        for start, end in pairwise(_step_times(last, max(_HORIZON, 2 * last), _LATE_PERIOD)):
+            middle = np.sqrt(start * end)
+            deviation = self.deviation[-1] * np.sqrt(middle / last)
+            periods.append(self._period(nodes, start, end, deviation, middle))
+        return periods
+
+    def late_weights(self) -> np.ndarray:
+        """Each expiry's share of the later half of the time."""
+        half = self.maturity[-1] / 2
+        return np.diff(np.maximum(self.maturity, half), prepend=half) / half
+
+    def kept_times(self, periods: list[Period]) -> np.ndarray:
+        times = np.concatenate([period.times[1:] for period in periods])
+        return times[times >= _FIRST_SLICE * self.maturity[0]]
+
+    def _period(
+        self, nodes: np.ndarray, start: float, end: float, deviation: float, when: float
+    ) -> Period:
+        """From `start` to `end`, with shapes for the deviation that is reached at `when`."""
+        times = _step_times(start, end, self.fineness * _STEP)
+        variance = deviation**2 * np.sqrt(times[1:] * times[:-1])[:, None] / when
+        excess = self._excess(np.log(nodes) ** 2 / variance, variance, np.log(times[1] / start))
+        scores = np.log(nodes) / deviation
+        return Period(times, np.diff(times)[:, None] * np.exp(-excess), scores, _shapes(scores))
+
+    def _excess(self, square: np.ndarray, variance: np.ndarray, step: float) -> np.ndarray:
+        """How much too fast a lognormal law would spread, in logs, at a squared normal score.
+
+        These are the leading errors of the implicit step, of the second difference and of the
+        spline's blur. The fit could undo them only at the expiries.
+        """
+        spacing = (self.fineness * _KNOT_SPACING) ** 2
+        gap = spacing * (self.core**2 / variance + square)
+        excess = (step / 4 + gap / 12) * (square - 1) + spacing * (2 * square / 3 - 1 / 2)
+        most = _MOST_EXCESS * self.fineness
+        return most * np.tanh(excess / most)
 
     def roughness(self) -> Roughness:
         unit = np.eye(len(SHAPE_NODES))
@@ -86,11 +176,10 @@ class Layout(NamedTuple):
         return Roughness(_SHAPE_SPACING * within, _SHAPE_SPACING * between, links)
 
 
-def step_times(start: float, end: float, step: float) -> np.ndarray:
+def _step_times(start: float, end: float, step: float) -> np.ndarray:
     return np.geomspace(start, end, 1 + max(int(np.ceil(np.log(end / start) / step)), 1))
 
 
-def shapes(nodes: np.ndarray, deviation: float) -> np.ndarray:
-    """From an expiry's parameters to the log local variance at each node."""
-    place = np.arcsinh(np.log(nodes) / (_SHAPE_SCALE * deviation))
-    return Basis.at(_SHAPE_KNOTS, place, degree=3).matrix(len(SHAPE_NODES))
+def _shapes(scores: np.ndarray) -> np.ndarray:
+    basis = Basis.at(_SHAPE_KNOTS, np.arcsinh(scores / _SHAPE_SCALE), degree=3)
+    return basis.matrix(len(SHAPE_NODES)).T.copy()

@@ -4,78 +4,78 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsv.smooth.quotes import Quotes
 from jaxsv.smooth.splines import ENDS, Basis, intrinsic
-from jaxsv.smooth.tails import tail_price, time_value
-from jaxsv.surface import Surface
+from jaxsv.smooth.tails import tail_price
 
 # Inside its spread a quote pulls weakly towards its mid. From this share of the half-spread it
 # pulls this many times as hard, and this much further out the pull begins to fade, so that a quote
 # which allows arbitrage does not drag its neighbours out with it.
 _PULL, _EDGE, _WALL, _WALL_DEPTH = 0.1, 0.7, 20.0, 0.6
-# In vol. A locked quote is taken to have this much room.
-_LEAST_HALF_SPREAD = 5e-5
+# The foot of that wall is rounded over this share, so that the fit is smooth in the quotes.
+_FOOT = 0.05
 # Prices on a forward of 1 below this are rounding errors in most sources, and are not fitted.
-_LEAST_PRICE = 1e-12
+LEAST_PRICE = 1e-12
+_TINY = np.finfo(float).tiny
 
 
-class Smile(NamedTuple):
-    """The quotes of one expiry. Log prices are nearly linear in the vol, even in the wings."""
+class Loss(NamedTuple):
+    """Of each miss: the loss, its slope and curvature, and a positive stand-in for the last."""
 
-    basis: np.ndarray
-    offset: np.ndarray
-    log_price: np.ndarray
-    half_spread: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    weight: np.ndarray
 
-    def misses(self, values: np.ndarray) -> np.ndarray:
-        """In half-spreads."""
-        return (np.log(self.basis @ values + self.offset) - self.log_price) / self.half_spread
-
-    def loss(self, values: np.ndarray, slack: float) -> float:
-        return _loss(self.misses(values) / slack)[0].sum()
-
-    def model(self, values: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
-        """The loss's gradient in the time values, and a root of its Gauss-Newton matrix."""
-        price, width = self.basis @ values + self.offset, slack * self.half_spread
-        _, slope, weight = _loss(self.misses(values) / slack)
-        per_price = 1 / (price * width)
-        root = (np.sqrt(weight) * per_price)[:, None] * self.basis
-        return (slope * per_price) @ self.basis, root
-
-
-def _loss(miss: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A pseudo-Huber plus a Cauchy term, its slope, and the curvature of a parabola above it."""
-    beyond = np.maximum(np.abs(miss) - _EDGE, 0)
-    inner, outer = np.sqrt(1 + miss**2), 1 + (beyond / _WALL_DEPTH) ** 2
-    return (
-        _PULL * (inner - 1) + _WALL * _WALL_DEPTH**2 / 2 * np.log(outer),
-        _PULL * miss / inner + _WALL * np.sign(miss) * beyond / outer,
-        _PULL / inner + _WALL * (beyond > 0) / outer,
-    )
+    @classmethod
+    def of(cls, miss: np.ndarray) -> "Loss":
+        """A pseudo-Huber plus a Cauchy term."""
+        past = (np.abs(miss) - _EDGE) / _FOOT
+        beyond, rise = _FOOT * np.logaddexp(0, past), (1 + np.tanh(past / 2)) / 2
+        inner, outer = np.sqrt(1 + miss**2), 1 + (beyond / _WALL_DEPTH) ** 2
+        force = _WALL * beyond / outer
+        foot, wall = force * rise * (1 - rise) / _FOOT, _WALL * rise**2 / outer
+        return cls(
+            _PULL * (inner - 1) + _WALL * _WALL_DEPTH**2 / 2 * np.log(outer),
+            _PULL * miss / inner + np.sign(miss) * force * rise,
+            _PULL / inner**3 + foot + wall * (2 / outer - 1),
+            _PULL / inner + foot + wall,
+        )
 
 
-def band(surface: Surface, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The vols between which each quote is reached."""
-    if surface.bid is None:
-        return np.maximum(surface.vol - tolerance, 0), surface.vol + tolerance
-    middle = (surface.bid + surface.ask) / 2
-    low = np.minimum(surface.bid, np.maximum(middle - _LEAST_HALF_SPREAD, 0))
-    return low, np.maximum(surface.ask, middle + _LEAST_HALF_SPREAD)
+def targets(quotes: Quotes, shift: float = 0.0) -> np.ndarray:
+    """Rows of each quote's log price, and of its reciprocal half-spread, or 0 if it is not fitted.
 
-
-def smiles(surface: Surface, knots: np.ndarray, tail_vol: float, tolerance: float) -> list[Smile]:
-    moneyness, maturity = surface.strike / np.asarray(surface.forward), surface.maturity
-    low, high = band(surface, tolerance)
-    # A vol near one side of its band, or beyond it, would leave itself no room.
-    aim = np.clip(surface.vol, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high)
-    prices = time_value(moneyness, maturity, np.array([low, aim, high]))
-    low, aim, high = np.log(np.maximum(prices, np.finfo(float).tiny))
+    Log prices are nearly linear in the vol, even in the wings.
+    """
+    low, aim, high = np.log(np.maximum(quotes.prices(shift), _TINY))
     half_spread = np.minimum(high - aim, aim - low)
-    payoffs, basis = intrinsic(knots), Basis.at(knots, moneyness)
-    blur = basis.of(payoffs, (moneyness >= 1).astype(int))
-    offset = blur + tail_price(moneyness, maturity, tail_vol) + np.finfo(float).tiny
-    columns = basis.matrix(payoffs.shape[1])[:, ENDS:-ENDS], offset, aim, half_spread
-    is_fitted = (prices[1] > _LEAST_PRICE) & (half_spread > 0)
-    return [
-        Smile(*(column[is_fitted & (maturity == expiry)] for column in columns))
-        for expiry in np.unique(maturity)
-    ]
+    is_fitted = (aim > np.log(LEAST_PRICE)) & (half_spread > 0)
+    return np.array([aim, 1 / np.where(is_fitted, half_spread, np.inf)])
+
+
+class Misfit:
+    """From the time values at each expiry to the quotes."""
+
+    def __init__(self, quotes: Quotes, knots: np.ndarray, tail_vol: float) -> None:
+        self.log_price, self.precision = targets(quotes)
+        self.expiries = quotes.expiries()
+        payoffs, basis = intrinsic(knots), Basis.at(knots, quotes.moneyness)
+        blur = basis.of(payoffs, (quotes.moneyness >= 1).astype(int))
+        offset = blur + tail_price(quotes.moneyness, quotes.maturity, tail_vol) + _TINY
+        self._offset = np.where(self.precision > 0, offset, 1.0)
+        matrix = basis.matrix(payoffs.shape[1])[:, ENDS:-ENDS]
+        self.bases = [matrix[own] for own in self.expiries]
+
+    def prices(self, values: list[np.ndarray]) -> np.ndarray:
+        pairs = zip(self.bases, values, strict=True)
+        return np.concatenate([basis @ own for basis, own in pairs]) + self._offset
+
+    def misses(self, prices: np.ndarray) -> np.ndarray:
+        """In half-spreads."""
+        return (np.log(prices) - self.log_price) * self.precision
+
+    def loss(self, misses: np.ndarray, slack: float) -> Loss:
+        """With derivatives in the log prices, for spreads that are `slack` times as wide."""
+        (value, slope, curvature, weight), unit = Loss.of(misses / slack), self.precision / slack
+        return Loss(value, slope * unit, curvature * unit**2, weight * unit**2)

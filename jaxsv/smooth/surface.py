@@ -1,6 +1,6 @@
 """`SmoothSurface`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.market import Market
 from jaxsv.programs.transfer import on_device
 from jaxsv.smooth import splines, tails
-from jaxsv.smooth.misfit import band
+from jaxsv.smooth.escrow import escrow, pure_forward
+from jaxsv.smooth.quotes import Quotes, band
 from jaxsv.surface import Surface
 from jaxsv.transforms.settings import with_own_settings
 
@@ -23,14 +24,39 @@ TOLERANCE = 5e-4
 _UNLIKELY = 1e-10
 
 
-class _Law(NamedTuple):
-    """Of the splines, on a forward of 1: the price out of the money and the density; and within
-    the step of time, the price's growth and the mean density."""
+class _Point(NamedTuple):
+    """A strike or a spot at a time, and the two parts of the forward."""
 
-    price: Real
-    density: Real
-    growth: Real
-    mean_density: Real
+    level: Real
+    time: Real
+    escrow: Real
+    pure_forward: Real
+
+    @property
+    def forward(self) -> Real:
+        return self.escrow + self.pure_forward
+
+    @property
+    def is_in_escrow(self) -> Real:
+        return self.level <= self.escrow
+
+    @property
+    def moneyness(self) -> Real:
+        """On the pure stock. In the escrow it is a stand-in, which keeps derivatives finite."""
+        pure = (self.level - self.escrow) / self.pure_forward
+        return namespace(*self).where(self.is_in_escrow, 0.5, pure)
+
+
+class _Place(NamedTuple):
+    """A point in the splines: its side of the forward; how far the first slice has contracted; and
+    of its step of time, the later slice, the length, and the share that has passed."""
+
+    basis: splines.Basis
+    side: Real
+    scale: Real
+    later: Real
+    length: Real
+    share: Real
 
 
 class SmoothSurface(Checked):
@@ -40,8 +66,8 @@ class SmoothSurface(Checked):
     `jit`, `vmap` and `grad`.
 
     Attributes:
-        market: The spot and curves that give the forwards.
-        knots: Those of the splines in strike over forward.
+        market: The spot and curves that give the forwards, and cash dividends to the last expiry.
+        knots: Those of the splines in strike over forward, both less the cash still to be paid.
         times: The times of the splines. Between two, prices are linear in time.
         values: For each time, the coefficients of the time value on a forward of 1.
         tail_vol: The vol far beyond the knots.
@@ -71,46 +97,49 @@ class SmoothSurface(Checked):
             tolerance: How far from its vol a quote that has no bid and ask may be met.
         """
         # Imported here, since SciPy's linear algebra takes as long to load as a small fit to run.
-        from jaxsv.smooth.fit import fit_slices
+        from jaxsv.smooth.fit import fit
 
-        surface = _checked_quotes(surface, tolerance)
-        surface.require_no_cash_dividends("SmoothSurface")
-        limits.SMOOTH_EXPIRIES.require("the number of expiries", len(np.unique(surface.maturity)))
-        with jax.enable_x64(True):
-            tail_vol = surface.at_the_money().vol.max()
-            return cls(surface.market, *fit_slices(surface, tail_vol, tolerance), tail_vol)
+        return cls(*fit(quotes_to_fit(surface, tolerance))[0])
 
     @with_own_settings
     def vol(self, strike: Real, maturity: Real) -> jax.Array:
-        """The Black implied vol."""
+        """The Black implied vol, on the whole forward."""
         POSITIVE.require("maturity", maturity := as_real("maturity", maturity))
-        moneyness, maturity, _ = self._point("strike", strike, maturity)
-        xp = namespace(self, moneyness, maturity)
-        price = self._law(moneyness, maturity).price
-        price = price + tails.tail_price(moneyness, maturity, self.tail_vol)
-        is_put, has_price = moneyness < 1, price > _smallest()
-        call = xp.where(has_price, price / xp.where(is_put, moneyness, 1.0), _smallest())
-        vol = implied_vol(call, 1.0, xp.where(is_put, 1 / moneyness, moneyness), maturity)
-        return on_device(xp.where(price <= _smallest(), self.tail_vol, vol))
+        point = self._point("strike", strike, maturity)
+        xp = namespace(self, *point)
+        price = self._price(point) + tails.tail_price(point.moneyness, point.time, self.tail_vol)
+        price, whole = price * point.pure_forward / point.forward, point.level / point.forward
+        is_put, has_price = whole < 1, price > _smallest()
+        call = xp.where(has_price, price / xp.where(is_put, whole, 1.0), _smallest())
+        vol = implied_vol(call, 1.0, xp.where(is_put, 1 / whole, whole), point.time)
+        # So far out, equal prices have equal normal scores.
+        ratio = xp.log(whole) / xp.log(xp.where(has_price, 2.0, point.moneyness))
+        vol = xp.where(has_price, vol, self.tail_vol * ratio)
+        return on_device(xp.where(point.is_in_escrow, 0.0, vol))
 
     @with_own_settings
     def density(self, strike: Real, maturity: Real) -> jax.Array:
         """The risk-neutral density of the spot at `maturity`, per unit of the spot."""
         POSITIVE.require("maturity", maturity := as_real("maturity", maturity))
-        moneyness, maturity, forward = self._point("strike", strike, maturity)
-        tail = tails.tail_density(moneyness, maturity, self.tail_vol)
-        return on_device((self._law(moneyness, maturity).density + tail) / forward)
+        point = self._point("strike", strike, maturity)
+        place = self._place(point)
+        density = self._spline(place, place.share, 2) / place.scale
+        tail = tails.tail_density(point.moneyness, point.time, self.tail_vol)
+        xp = namespace(self, *point)
+        density = (xp.maximum(density, 0.0) + tail) / point.pure_forward
+        return on_device(xp.where(point.is_in_escrow, 0.0, density))
 
     @with_own_settings
     def local_vol(self, spot: Real, time: Real) -> jax.Array:
         """Dupire's local vol. At an expiry it is that of the time just before."""
         NON_NEGATIVE.require("time", time := as_real("time", time))
         xp = namespace(self, spot, time)
-        moneyness, time, _ = self._point("spot", spot, xp.where(time == 0, self.times[0], time))
-        law = self._law(moneyness, time)
-        floor = _UNLIKELY / (moneyness * self.tail_vol * xp.sqrt(time))
-        variance = 2 * law.growth / moneyness**2 + floor * self.tail_vol**2
-        return on_device(xp.sqrt(variance / (law.mean_density + floor)))
+        point = self._point("spot", spot, xp.where(time == 0, self.times[0], time))
+        growth, density = self._growth_and_density(point)
+        floor = _UNLIKELY / (point.moneyness * self.tail_vol * xp.sqrt(point.time))
+        variance = 2 * growth / point.moneyness**2 + floor * self.tail_vol**2
+        at_risk = xp.maximum(1 - point.escrow / point.level, 0.0)
+        return on_device(xp.sqrt(variance / (density + floor)) * at_risk)
 
     def outside(self, surface: Surface, *, tolerance: float = TOLERANCE) -> np.ndarray:
         """Whether it passes outside the spread of each quote, or else beyond `tolerance` of it."""
@@ -120,8 +149,8 @@ class SmoothSurface(Checked):
             vol = np.asarray(self.vol(surface.strike, surface.maturity))
         return (vol < low) | (vol > high)
 
-    def _point(self, name: str, level: Real, time: Real) -> tuple[Real, Real, Real]:
-        """The moneyness, the time and the forward. What is traced and invalid becomes NaN."""
+    def _point(self, name: str, level: Real, time: Real) -> _Point:
+        """What is traced and invalid becomes NaN."""
         POSITIVE.require(name, level := as_real(name, level))
         broadcast_shape(**{name: level, "time": time})
         xp = namespace(self, level, time)
@@ -129,39 +158,45 @@ class SmoothSurface(Checked):
             raise ValueError(f"the surface ends at {self.times[-1]:g} years, got {time.max():g}")
         level = xp.where(POSITIVE.contains(level), level, xp.nan)
         time = xp.where((time > 0) & (time <= self.times[-1]), time, xp.nan)
-        forward = xp.asarray(self.market.forward(time))
-        return level / forward, time, forward
+        return _Point(level, time, escrow(self.market, time), pure_forward(self.market, time))
 
-    def _law(self, moneyness: Real, time: Real) -> _Law:
+    def _place(self, point: _Point) -> _Place:
         """Before the first slice, that one contracts towards the forward as the root of time."""
-        xp = namespace(self, moneyness, time)
+        xp, moneyness = namespace(self, *point), point.moneyness
         times = xp.asarray(self.times)
-        scale = xp.sqrt(xp.minimum(time / times[0], 1.0))
-        distance = (moneyness - 1) / scale
-        is_early = time < times[0]
-        basis = splines.Basis.at(self.knots, xp.where(is_early, 1 + distance, moneyness))
-        later = xp.clip(xp.searchsorted(times, time), 1, len(times) - 1)
+        scale = xp.sqrt(xp.minimum(point.time / times[0], 1.0))
+        stretched = xp.where(point.time < times[0], 1 + (moneyness - 1) / scale, moneyness)
+        later = xp.clip(xp.searchsorted(times, point.time), 1, len(times) - 1)
         length = times[later] - times[later - 1]
-        share = xp.clip((time - times[later - 1]) / length, 0.0, 1.0)
-        side = (moneyness >= 1).astype(int)
+        share = xp.clip((point.time - times[later - 1]) / length, 0.0, 1.0)
+        basis = splines.Basis.at(self.knots, stretched)
+        return _Place(basis, (moneyness >= 1).astype(int), scale, later, length, share)
 
-        def spline(tables: Sequence[Real], derivatives: int, share: Real) -> Real:
-            values, payoffs = tables
-            before, after = (basis.of(values, row, derivatives) for row in (later - 1, later))
-            return (1 - share) * before + share * after + basis.of(payoffs, side, derivatives)
+    def _spline(self, place: _Place, share: Real, derivatives: int) -> Real:
+        """The price out of the money, or a derivative in the strike, a share into the step."""
+        values, payoffs = self.values, splines.intrinsic(self.knots)
+        for i in range(derivatives):
+            knots = self.knots[i : len(self.knots) - i]
+            values = splines.derivative(knots, values, splines.DEGREE - i)
+            payoffs = splines.derivative(knots, payoffs, splines.DEGREE - i)
+        before, after = (place.basis.of(values, place.later - i, derivatives) for i in (1, 0))
+        payoff = place.basis.of(payoffs, place.side, derivatives)
+        return (1 - share) * before + share * after + payoff
 
-        tables = self.values, splines.intrinsic(self.knots)
-        slopes = [splines.derivative(self.knots, x, splines.DEGREE) for x in tables]
-        bends = [splines.derivative(self.knots[1:-1], x, splines.DEGREE - 1) for x in slopes]
-        price, slope, bend = (spline(x, n, share) for n, x in enumerate([tables, slopes, bends]))
-        gain = basis.of(self.values[1:] - self.values[:-1], later - 1) / length
-        growth = xp.where(is_early, scale * (price - distance * slope) / (2 * time), gain)
-        mean_bend = xp.where(is_early, bend, spline(bends, 2, 0.5))
-        # Rounding may take any of the three below zero where it is all but zero.
-        density, growth, mean = (
-            xp.maximum(x, 0.0) for x in (bend / scale, growth, mean_bend / scale)
-        )
-        return _Law(scale * price, density, growth, mean)
+    def _price(self, point: _Point) -> Real:
+        place = self._place(point)
+        return place.scale * self._spline(place, place.share, 0)
+
+    def _growth_and_density(self, point: _Point) -> tuple[Real, Real]:
+        """Within the step of time, the price's growth and the mean density."""
+        xp, place = namespace(self, *point), self._place(point)
+        is_early = point.time < self.times[0]
+        price, slope = (self._spline(place, 0.0, n) for n in (0, 1))
+        early = (place.scale * price - (point.moneyness - 1) * slope) / (2 * point.time)
+        gain = place.basis.of(self.values[1:] - self.values[:-1], place.later - 1) / place.length
+        density = self._spline(place, xp.where(is_early, 0.0, 0.5), 2) / place.scale
+        # Rounding may take either below zero where it is all but zero.
+        return xp.maximum(xp.where(is_early, early, gain), 0.0), xp.maximum(density, 0.0)
 
     def check_structure(self) -> None:
         if not isinstance(self.market, Market) or np.ndim(self.market.spot):
@@ -181,6 +216,13 @@ class SmoothSurface(Checked):
 def _smallest() -> float:
     """A price or a density that has not yet lost digits, in JAX's precision."""
     return 1e6 * float(np.finfo(jax.numpy.result_type(float)).tiny)
+
+
+def quotes_to_fit(surface: Surface, tolerance: float) -> Quotes:
+    surface = _checked_quotes(surface, tolerance)
+    limits.SMOOTH_EXPIRIES.require("the number of expiries", len(np.unique(surface.maturity)))
+    with jax.enable_x64(True):
+        return Quotes.of(surface, tolerance)
 
 
 def _checked_quotes(surface: Surface, tolerance: float) -> Surface:
