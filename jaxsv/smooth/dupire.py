@@ -55,7 +55,12 @@ class Dupire:
         return mass * self._solve(mass, slopes.T).T
 
     def tangents(
-        self, path: Path, start: np.ndarray, shapes: np.ndarray, slopes: np.ndarray
+        self,
+        path: Path,
+        start: np.ndarray,
+        shapes: np.ndarray,
+        slopes: np.ndarray,
+        extra: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """First and second derivatives along a path.
 
@@ -64,6 +69,7 @@ class Dupire:
             start: Moves of its first values, a row each.
             shapes: Moves of the log variance, a row each.
             slopes: Those of some function in the values before each step.
+            extra: What each step adds to the last shape. It is small, and counts to first order.
 
         Returns:
             The moves of the last values, for both kinds in turn. Then the steps' share of that
@@ -72,8 +78,10 @@ class Dupire:
         moves, own = np.concatenate([start, np.zeros_like(shapes)]), slice(len(start), None)
         gains, crossed = path.gains, -slopes[0] * moves
         falls = -np.diff(slopes, axis=0, append=0.0)
-        for mass, gain, fall in zip(path.masses, gains, falls, strict=True):
+        for step, (mass, gain, fall) in enumerate(zip(path.masses, gains, falls, strict=True)):
             moves[own] += gain * shapes
+            if extra is not None:
+                moves[-1] += gain * extra[step]
             moves *= mass
             moves = self._solve(mass, moves.T).T
             crossed += fall * moves

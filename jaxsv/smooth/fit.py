@@ -50,7 +50,7 @@ def hessian(stages: list[Stage], loss: Loss, roughness: Roughness) -> Riccati:
 
 def _descend(problem: Problem, point: Point) -> Point:
     for slack in _SLACKS:
-        if np.abs(point.misses).max() > 1:
+        if np.abs(point.misses).max() > slack:
             point, _ = _step(problem, point, slack)
     for _ in range(_MOST_ROUNDS):
         point, promise = _step(problem, point, 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsv.smooth.quotes import Quotes
 from jaxsv.smooth.splines import DEGREE, ENDS, Basis
 
-# The knots lie evenly in asinh(log moneyness / the first expiry's deviation). They reach this many
+# The knots lie evenly in asinh(log moneyness / the deviation at the opening). They reach this many
 # deviations of the last expiry, or of its vol over one year; and no further than the last figure.
 _KNOT_SPACING, _REACH, _REACH_IN_A_YEAR, _FARTHEST = 0.115, 10.0, 30.0, 25.0
 # With fewer expiries than this there is time for finer knots and steps, down to half of these.
@@ -17,9 +17,9 @@ _MANY_EXPIRIES, _FINEST = 40, 0.5
 _STEP = 0.04
 # The steps undo their own error up to this much log variance, since real wings are not lognormal.
 _MOST_EXCESS = 0.25
-# The slices kept run from this share of the first expiry, before which the knots are too coarse,
-# to this many years.
-_FIRST_SLICE, _HORIZON = 1 / 16, 100.0
+# The slices kept run from this share of the opening time, before which the knots are too coarse, to
+# this many years. The opening is the first expiry, or two weeks, so that a day is always resolved.
+_FIRST_SLICE, _HORIZON, _LATEST_OPENING = 1 / 16, 100.0, 14 / 365
 # After the last expiry the local vol widens with the deviation, in periods this long in log time.
 _LATE_PERIOD = 0.25
 # The log local variance is a cubic spline in asinh(deviations / this), over this span of them.
@@ -64,12 +64,14 @@ class Period(NamedTuple):
     Attributes:
         times: Their ends.
         lengths: The time that each spends at each node.
+        stretches: The slopes of the logs of those in the log of the deviation.
         scores: The nodes, in deviations from the forward.
         shapes: For each parameter, a row of its weights in the log variance at the nodes.
     """
 
     times: np.ndarray
     lengths: np.ndarray
+    stretches: np.ndarray
     scores: np.ndarray
     shapes: np.ndarray
 
@@ -80,6 +82,10 @@ class Period(NamedTuple):
         """The slopes of the shapes in the log of the deviation."""
         wider, narrower = (_shapes(self.scores * np.exp(x)) for x in (-_NUDGE, _NUDGE))
         return (wider - narrower) / (2 * _NUDGE)
+
+    def shapes_and_widening(self, parameters: np.ndarray) -> np.ndarray:
+        """With a last row for the log of the deviation."""
+        return np.vstack([self.shapes, parameters @ self.widening()])
 
 
 class Layout(NamedTuple):
@@ -101,11 +107,16 @@ class Layout(NamedTuple):
         reach = min(max(_REACH * deviation[-1], _REACH_IN_A_YEAR * vol[-1], 2 * quoted), _FARTHEST)
         fineness = np.clip(np.sqrt(len(maturity) / _MANY_EXPIRIES), _FINEST, 1.0)
         spacing = fineness * _KNOT_SPACING
+        first = min(deviation[0] * np.sqrt(min(_LATEST_OPENING / maturity[0], 1.0)), 1.0)
         # Rounded, so that a small move of the quotes moves no knot, and a larger only the core's.
-        core = fineness * np.exp(spacing * np.round(np.log(min(deviation[0], 1.0)) / spacing))
+        core = fineness * np.exp(spacing * np.round(np.log(first) / spacing))
         count = np.ceil(np.arcsinh(reach / core) / spacing) + ENDS
         knots = np.exp(core * np.sinh(spacing * np.arange(-count, count + 1)))
         return cls(knots, core, maturity, deviation, fineness)
+
+    @property
+    def opening(self) -> float:
+        return min(self.maturity[0], _LATEST_OPENING)
 
     def by_vol(self, quotes: Quotes, slopes: np.ndarray) -> np.ndarray:
         """From rows of slopes in each log deviation, to rows of slopes in each quote's vol."""
@@ -119,8 +130,9 @@ class Layout(NamedTuple):
     def periods(self, nodes: np.ndarray) -> list[Period]:
         """One up to each expiry."""
         # A spline blurs the payoff as some time would, so the steps begin that much later.
-        gap = self.fineness**2 * _KNOT_SPACING / max(self.deviation[0], 1.0)
-        start = (DEGREE + 1) / 12 * self.maturity[0] * gap**2
+        first = self.deviation[0] * np.sqrt(self.opening / self.maturity[0])
+        gap = self.fineness**2 * _KNOT_SPACING / max(first, 1.0)
+        start = (DEGREE + 1) / 12 * self.opening * gap**2
         spans = zip(pairwise([start, *self.maturity]), self.deviation, strict=True)
         return [self._period(nodes, *span, deviation, span[1]) for span, deviation in spans]
 
@@ -140,7 +152,7 @@ class Layout(NamedTuple):
 
     def kept_times(self, periods: list[Period]) -> np.ndarray:
         times = np.concatenate([period.times[1:] for period in periods])
-        return times[times >= _FIRST_SLICE * self.maturity[0]]
+        return times[times >= _FIRST_SLICE * self.opening]
 
     def _period(
         self, nodes: np.ndarray, start: float, end: float, deviation: float, when: float
@@ -148,21 +160,24 @@ class Layout(NamedTuple):
         """From `start` to `end`, with shapes for the deviation that is reached at `when`."""
         times = _step_times(start, end, self.fineness * _STEP)
         variance = deviation**2 * np.sqrt(times[1:] * times[:-1])[:, None] / when
-        excess = self._excess(np.log(nodes) ** 2 / variance, variance, np.log(times[1] / start))
-        scores = np.log(nodes) / deviation
-        return Period(times, np.diff(times)[:, None] * np.exp(-excess), scores, _shapes(scores))
+        excess, by_deviation = self._excess(np.log(nodes), variance, np.log(times[1] / start))
+        lengths, scores = np.diff(times)[:, None] * np.exp(-excess), np.log(nodes) / deviation
+        return Period(times, lengths, -by_deviation, scores, _shapes(scores))
 
-    def _excess(self, square: np.ndarray, variance: np.ndarray, step: float) -> np.ndarray:
-        """How much too fast a lognormal law would spread, in logs, at a squared normal score.
+    def _excess(
+        self, place: np.ndarray, variance: np.ndarray, step: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How much too fast a lognormal law would spread, and its slope in the deviation, in logs.
 
         These are the leading errors of the implicit step, of the second difference and of the
         spline's blur. The fit could undo them only at the expiries.
         """
-        spacing = (self.fineness * _KNOT_SPACING) ** 2
+        spacing, square = (self.fineness * _KNOT_SPACING) ** 2, place**2 / variance
         gap = spacing * (self.core**2 / variance + square)
-        excess = (step / 4 + gap / 12) * (square - 1) + spacing * (2 * square / 3 - 1 / 2)
-        most = _MOST_EXCESS * self.fineness
-        return most * np.tanh(excess / most)
+        linear = square * (step / 4 + 2 * spacing / 3) - gap / 12
+        quadratic, most = square * gap / 12, _MOST_EXCESS * self.fineness
+        share = np.tanh((quadratic + linear - step / 4 - spacing / 2) / most)
+        return most * share, (share**2 - 1) * (4 * quadratic + 2 * linear)
 
     def roughness(self) -> Roughness:
         unit = np.eye(len(SHAPE_NODES))

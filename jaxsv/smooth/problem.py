@@ -65,14 +65,13 @@ class Problem:
         misfit = [period.shapes @ (slope * path.gains).sum(axis=0) for period, path, slope in terms]
         return np.array(misfit) + self.roughness.gradient(point.parameters)
 
-    def stages(
-        self, point: Point, slopes: list[np.ndarray], shapes: list[np.ndarray] | None = None
-    ) -> list[Stage]:
-        """The expiries to second order, in the parameters or else in other shapes."""
-        shapes = shapes or [period.shapes for period in self.periods]
+    def stages(self, point: Point, slopes: list[np.ndarray], *, widen: bool = False) -> list[Stage]:
+        """The expiries to second order. To `widen` is to count the log deviation as a parameter."""
         start, stages = np.zeros((0, len(self.dupire.nodes))), []
-        for i, (path, own) in enumerate(zip(point.paths, self.misfit.expiries, strict=True)):
-            moves, second = self.dupire.tangents(path, start, shapes[i], slopes[i])
+        for i, (period, path) in enumerate(zip(self.periods, point.paths, strict=True)):
+            shapes = period.shapes_and_widening(point.parameters[i]) if widen else period.shapes
+            extra, own = period.stretches if widen else None, self.misfit.expiries[i]
+            moves, second = self.dupire.tangents(path, start, shapes, slopes[i], extra)
             kept, state = _spanning(moves / (path.values[-1] + LEAST_PRICE))
             log_prices = self.misfit.bases[i] @ moves.T / point.prices[own, None]
             stages.append(Stage(own, log_prices, state, second))

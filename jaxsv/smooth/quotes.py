@@ -28,7 +28,7 @@ class Quotes(NamedTuple):
 
     Attributes:
         market: With no cash dividend after the last expiry.
-        index: The place of each in the surface.
+        order: The place of each in the surface.
         maturity: Its expiry.
         moneyness: Its strike on the pure stock, whose forward is 1.
         gearing: The whole forward over the pure one.
@@ -36,7 +36,7 @@ class Quotes(NamedTuple):
     """
 
     market: Market
-    index: np.ndarray
+    order: np.ndarray
     maturity: np.ndarray
     moneyness: np.ndarray
     gearing: np.ndarray
@@ -47,9 +47,9 @@ class Quotes(NamedTuple):
         maturity = surface.maturity
         market = _paying_until(surface.market, maturity.max())
         floor, forward = (np.asarray(f(market, maturity)) for f in (escrow, pure_forward))
-        index = np.lexsort((surface.strike, maturity))
-        index = index[(surface.strike > floor)[index]]
-        if not len(index):
+        order = np.lexsort((surface.strike, maturity))
+        order = order[(surface.strike > floor)[order]]
+        if not len(order):
             raise ValueError(
                 "every strike is at or below the value of the cash dividends still to come, "
                 "which the spot cannot fall under: check the units of the strikes and dividends"
@@ -59,7 +59,7 @@ class Quotes(NamedTuple):
         aim = np.clip(surface.vol, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high)
         columns = maturity, (surface.strike - floor) / forward, 1 + floor / forward
         return cls(
-            market, index, *(x[index] for x in columns), np.array([low, aim, high])[:, index]
+            market, order, *(x[order] for x in columns), np.array([low, aim, high])[:, order]
         )
 
     @property

@@ -4,6 +4,8 @@ The loss has no slope at the fit, wherever the quotes move. So one solve with it
 price's slopes in the parameters into its slopes in all the quotes.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -49,7 +51,7 @@ def by_quote(
     with threadpool_limits(1, "blas"):
         point = problem.at(parameters)
         direct = _by_parameter(problem, point, np.asarray(slopes))
-        risk[:, problem.quotes.index] = _through_the_fit(problem, point, direct).T
+        risk[:, problem.quotes.order] = _through_the_fit(problem, point, direct).T
     return risk
 
 
@@ -62,35 +64,48 @@ def _by_parameter(problem: Problem, point: Point, slopes: np.ndarray) -> np.ndar
     usual = problem.usual(point.parameters)
     rows = [*point.parameters, *[usual] * len(late)]
     shares = problem.layout.late_weights()[:, None] * np.exp(point.parameters - usual)
-    by_variance = _by_variance(problem.dupire, paths, slopes[..., ENDS:-ENDS])
-    terms = zip(periods, rows, by_variance, strict=True)
-    every = np.array([_with_widening(period, row) @ slope.T for period, row, slope in terms])
+    carried, totals = np.zeros((len(slopes), len(problem.dupire.nodes))), []
+    slices = iter(slopes[..., ENDS:-ENDS].swapaxes(0, 1)[::-1])
+    for terms in zip(periods[::-1], paths[::-1], rows[::-1], strict=True):
+        carried, total = _back_over(problem.dupire, *terms, carried, slices)
+        totals.append(total)
+    every = np.array(totals[::-1])
     own, after = every[: len(shares)], every[len(shares) :].sum(axis=0)
     own[:, :-1] += shares[..., None] * after[:-1]
     own[-1, -1] += after[-1]
     return own
 
 
-def _by_variance(dupire: Dupire, paths: list[Path], slopes: np.ndarray) -> list[np.ndarray]:
-    """From slopes in the values after the last few steps, to those in each path's log variance."""
-    carried, totals = np.zeros_like(slopes[:, 0], dtype=float), []
-    slices = iter(slopes.swapaxes(0, 1)[::-1])
-    for path in paths[::-1]:
-        totals.append(np.zeros_like(carried))
-        for mass, gain in zip(path.masses[::-1], path.gains[::-1], strict=True):
-            carried += next(slices, 0.0)
-            if carried.any():  # most contracts end long before the surface
-                carried = dupire.step_back(mass, carried)
-                totals[-1] += carried * gain
-    return totals[::-1]
+def _back_over(
+    dupire: Dupire,
+    period: Period,
+    path: Path,
+    parameters: np.ndarray,
+    carried: np.ndarray,
+    slices: Iterator[np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes in a period's first values, and those in its parameters and log deviation.
+
+    They come from the slopes `carried` to its end, and from those in its `slices`, latest first.
+    """
+    by_variance, by_stretch = np.zeros_like(carried), np.zeros(len(carried))
+    steps = zip(path.masses[::-1], path.gains[::-1], period.stretches[::-1], strict=True)
+    for mass, gain, stretch in steps:
+        carried = carried + next(slices, 0.0)
+        if carried.any():  # most contracts end long before the surface
+            carried = dupire.step_back(mass, carried)
+            by_variance += carried * gain
+            by_stretch += carried @ (gain * stretch)
+    total = period.shapes_and_widening(parameters) @ by_variance.T
+    total[-1] += by_stretch
+    return carried, total
 
 
 def _through_the_fit(problem: Problem, point: Point, direct: np.ndarray) -> np.ndarray:
     """From slopes in the parameters and the log deviations, to a row for each quote."""
     loss = problem.misfit.loss(point.misses, 1.0)
     slopes = problem.slopes(point, loss.slope)
-    shapes = list(map(_with_widening, problem.periods, point.parameters))
-    stages = problem.stages(point, slopes, shapes)
+    stages = problem.stages(point, slopes, widen=True)
     inputs = hessian(stages, loss, _with_spring(problem.roughness)).solve(direct)
     log_prices = np.concatenate([x.log_prices @ y for x, y in zip(stages, inputs, strict=True)])
     by_deviation = []
@@ -110,10 +125,6 @@ def _change_of_pull(problem: Problem, point: Point) -> np.ndarray:
     return (loss.slope + loss.curvature * point.misses) * narrowing - (
         loss.curvature * precision**2 * aim
     )
-
-
-def _with_widening(period: Period, parameters: np.ndarray) -> np.ndarray:
-    return np.vstack([period.shapes, parameters @ period.widening()])
 
 
 def _with_spring(roughness: Roughness) -> Roughness:
