@@ -82,6 +82,11 @@ def declare(parser: argparse.ArgumentParser) -> None:
     )
     dividends.declare(parser)
     add("--greeks", action="store_true", help="also the sensitivities to the market and the model")
+    add(
+        "--sticky",
+        choices=("strike", "moneyness"),
+        help="greeks of a local model: hold the implied vols still, and not the local vol",
+    )
     add("--json", action="store_true", help="print the result as one JSON object")
 
     add = parser.add_argument_group("the contract").add_argument
@@ -139,6 +144,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.sticky and not arguments.greeks:
+        raise ValueError("--sticky is for --greeks")
     try:
         model, market = load(arguments.file)
     except ValueError as error:
@@ -150,7 +157,7 @@ def run(arguments: argparse.Namespace) -> None:
     method = _to_tolerance(_method(model, contract, market, arguments), arguments.tolerance)
     job, key = (model, contract, market, method), methods.key(arguments)
     if arguments.greeks:
-        risk = greeks(*job, key=key)
+        risk = greeks(*job, key=key, sticky=arguments.sticky)
         results = {name: getattr(risk, name) for name in ("price", *_GREEKS)}
         by_parameter = {
             name: risk.parameters[name] for name in model.domains() if name in risk.parameters

@@ -28,6 +28,7 @@ MODELS: dict[str, type[Model]] = {
 
 # Those that hold a table in place of a few parameters.
 LOCAL_MODELS: dict[str, type[Model]] = {"local-vol": LocalVol, "lsv": LocalStochasticVol}
+CHOICES = (*MODELS, "local-vol", "heston-lsv")
 
 
 def name_of(model: Model) -> str | None:
@@ -42,8 +43,17 @@ def name_of(model: Model) -> str | None:
 
 def model_named(name: str) -> type[Model]:
     """The model with this name, in any case and with any punctuation."""
-    wanted = re.sub(r"[\W_]", "", name.lower().replace("3/2", "threehalves").replace("ö", "o"))
-    for kind in MODELS.values():
-        if kind.__name__.lower() == wanted:
+    for kind in (*MODELS.values(), LOCAL_MODELS["local-vol"]):
+        if kind.__name__.lower() == _bare(name):
             return kind
-    raise ValueError(f"unknown model {name!r}: choose from {', '.join(MODELS)}")
+    raise ValueError(f"unknown model {name!r}: choose from {', '.join(CHOICES)}")
+
+
+def base_named(name: str) -> type[Model] | None:
+    """The model beneath a name such as heston-lsv, or None for another kind of name."""
+    bare = _bare(name).replace("localstochasticvol", "lsv")
+    return model_named(bare.removesuffix("lsv") or "heston") if bare.endswith("lsv") else None
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower().replace("3/2", "threehalves").replace("ö", "o"))

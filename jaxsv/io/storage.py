@@ -7,21 +7,25 @@ kind of object needs an entry in `_CLASSES`, and no new format.
 import dataclasses
 import json
 import os
+import re
 from typing import Any
 
 import numpy as np
 
 from jaxsv.arrays import is_traced
+from jaxsv.capabilities import has
 from jaxsv.fields import Checked
 from jaxsv.io.files import read_bounded, write_atomically
 from jaxsv.io.model_names import LOCAL_MODELS, MODELS, model_named, name_of
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import Tabulated
+from jaxsv.models.local import LocalStochasticVol
 from jaxsv.models.local.table import VolTable
 
 _FORMAT, _VERSION = "jaxsv", 2
-# A leverage takes 5 MB, and 80 MB for the most expiries. A larger file is something else.
-_MAX_BYTES = 96 * 2**20
+# A leverage takes 3 MB, so a file this large is something else.
+_MAX_BYTES = 16 * 2**20
 # Objects and lists inside one another. A curve in a market takes four levels, with the file's own.
 _MAX_DEPTH = 16
 _TOO_DEEP = f"the file is not a saved model: it is nested more than {_MAX_DEPTH} levels deep"
@@ -55,7 +59,8 @@ def save(path: str | os.PathLike, model: Model, market: Market) -> None:
     (0.2, 0.05)
     """
     if name_of(model) is None:
-        raise ValueError(f"only the built-in models can be saved, got {type(model).__name__}")
+        kind = type(model.base if type(model) is LocalStochasticVol else model)
+        raise ValueError(f"only the built-in models can be saved, got {kind.__name__}")
     if not isinstance(market, Market):
         raise ValueError(f"market must be a Market, got {type(market).__name__}")
     if market.has_own_carry:
@@ -70,7 +75,15 @@ def save(path: str | os.PathLike, model: Model, market: Market) -> None:
         "model": _encode(model),
         "market": _encode(market),
     }
-    write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+    text = json.dumps(content, indent=2, allow_nan=False)
+    if has(model, Tabulated):
+        text = re.sub(r"\[[^\[\]]*\]", lambda row: "".join(row[0].split()), text)  # a line a row
+    if len(text) >= _MAX_BYTES:
+        raise ValueError(
+            f"the model would take {len(text) / 2**20:.0f} MB, and a saved one may have "
+            f"{_MAX_BYTES // 2**20}: fit it to fewer expiries"
+        )
+    write_atomically(path, text + "\n")
 
 
 def _encode(tree: Checked) -> dict[str, Any]:

@@ -4,8 +4,9 @@ import os
 from collections.abc import Iterable
 
 from jaxsv.calibration.fit import Fit
+from jaxsv.calibration.local.fit import LocalFit
 from jaxsv.io.files import write_atomically
-from jaxsv.report import markup, plots, summary
+from jaxsv.report import local, markup, plots, summary
 
 
 def _pictures(fit: Fit) -> Iterable[str]:
@@ -15,9 +16,14 @@ def _pictures(fit: Fit) -> Iterable[str]:
         ("Smiles", f"The model against the quotes at {shown}; RMSE in vol points.", smiles),
         ("Residuals", "A pattern is a shape that the model cannot make.", plots.residuals(fit)),
         ("Term structure", "The vol at the forward, and the error.", plots.term_structure(fit)),
-        ("Loss history", "The error that the optimiser saw.", plots.history(fit)),
     ):
         yield markup.picture(title, caption, figure)
+    if isinstance(fit, LocalFit):
+        yield from local.sections(fit)
+    else:
+        yield markup.picture(
+            "Loss history", "The error that the optimiser saw.", plots.history(fit)
+        )
 
 
 def html(fit: Fit, source: str | None = None) -> str:
@@ -32,13 +38,13 @@ def html(fit: Fit, source: str | None = None) -> str:
     parameters = [row.cells() for row in summary.parameters(fit)]
     doubts = [] if fit.converged else [f"The fit did not converge: {summary.why_it_stopped(fit)}"]
     doubts += [*markup.reader_warnings(surface), *(f"Warning: {x}" for x in fit.findings)]
+    tables = [("The fit", markup.table(summary.findings(fit)))]
+    if parameters:
+        tables += [("Parameters", markup.table(parameters, ["Name", "Value", "Standard error"]))]
     return markup.document(
         title,
         *map(markup.banner, doubts),
-        markup.beside(
-            ("The fit", markup.table(summary.findings(fit))),
-            ("Parameters", markup.table(parameters, ["Name", "Value", "Standard error"])),
-        ),
+        markup.beside(*tables),
         *_pictures(fit),
         markup.reading(surface),
     )

@@ -1,9 +1,11 @@
 """One HTML page about a smooth surface: its smiles, densities and local vol, and what it misses."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsv.calibration.local.repricing import some_expiries
 from jaxsv.report import markup, plots, summary
 from jaxsv.smooth.surface import TOLERANCE, SmoothSurface
 from jaxsv.surface import Surface
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
 
 # The plots span these deviations from the forward, which hold nearly all of an index's law.
 _DEVIATIONS = np.linspace(-4.0, 3.0, 141)
-_TIMES_IN_MAP, _LINES = 300, 6
+_TIMES_IN_MAP = 300
 # The colours span this percentile of the local vols, so that a far wing does not wash out the rest.
 _COLOUR_PERCENTILE = 97
 _X_LABEL = "log of strike over forward, in deviations at the money"
@@ -38,12 +40,12 @@ def html(smooth: SmoothSurface, surface: Surface, source: str) -> str:
         markup.picture(
             "Densities",
             "Of the log spot at some expiries, scaled alike.",
-            densities(smooth, surface),
+            densities(smooth),
         ),
         markup.picture(
             "Local vol",
             "Dupire's, from the same surface. Weekends and events show as stripes.",
-            local_vols(smooth, surface),
+            map_and_slices(smooth, lambda *point: 100 * smooth.local_vol(*point), "local vol, %"),
         ),
         markup.tag("h2", "Quotes that it does not reach"),
         _misses(smooth, surface),
@@ -76,13 +78,6 @@ def _levels(smooth: SmoothSurface, times: np.ndarray) -> tuple[np.ndarray, np.nd
     return forward * np.exp(deviation * _DEVIATIONS), deviation
 
 
-def _some_expiries(surface: Surface) -> np.ndarray:
-    """Those nearest to an even spread in log time."""
-    every = np.unique(surface.maturity)
-    wanted = np.geomspace(every[0], every[-1], _LINES)
-    return np.unique(every[np.abs(np.log(every / wanted[:, None])).argmin(axis=1)])
-
-
 def _lines(panel: Any, times: np.ndarray, rows: np.ndarray, label: str) -> None:
     for time, row in zip(times, rows, strict=True):
         panel.plot(_DEVIATIONS, row, lw=1.2, label=f"{time * DAYS_A_YEAR:.0f} days")
@@ -90,8 +85,8 @@ def _lines(panel: Any, times: np.ndarray, rows: np.ndarray, label: str) -> None:
     panel.legend(frameon=False, fontsize=8)
 
 
-def densities(smooth: SmoothSurface, surface: Surface) -> "Canvas":
-    times = _some_expiries(surface)
+def densities(smooth: SmoothSurface) -> "Canvas":
+    times = some_expiries(smooth.expiries)
     spots, deviation = _levels(smooth, times)
     figure, (panel,) = plots.new_figure(3.3)
     density = np.asarray(smooth.density(spots, times[:, None])) * spots * deviation
@@ -99,18 +94,20 @@ def densities(smooth: SmoothSurface, surface: Surface) -> "Canvas":
     return figure
 
 
-def local_vols(smooth: SmoothSurface, surface: Surface) -> "Canvas":
-    def percents(times: np.ndarray) -> np.ndarray:
-        return 100 * np.asarray(smooth.local_vol(_levels(smooth, times)[0], times[:, None]))
+def map_and_slices(smooth: SmoothSurface, function: Callable[..., Any], label: str) -> "Canvas":
+    """Of a function of the spot and the time."""
 
-    expiries = _some_expiries(surface)
+    def values(times: np.ndarray) -> np.ndarray:
+        return np.asarray(function(_levels(smooth, times)[0], times[:, None]))
+
+    expiries = some_expiries(smooth.expiries)
     times = np.geomspace(expiries[0] / 2, expiries[-1], _TIMES_IN_MAP)
     figure, (map_, slices) = plots.new_figure(3.8, columns=2)
-    vols, days = percents(times), times * DAYS_A_YEAR
-    highest = np.percentile(vols, _COLOUR_PERCENTILE)
-    mesh = map_.pcolormesh(_DEVIATIONS, days, vols, vmin=0, vmax=highest, rasterized=True)
+    found, days = values(times), times * DAYS_A_YEAR
+    highest = np.percentile(found, _COLOUR_PERCENTILE)
+    mesh = map_.pcolormesh(_DEVIATIONS, days, found, vmin=0, vmax=highest, rasterized=True)
     map_.set(xlabel=_X_LABEL, yscale="log")
     plots.mark_days(map_.yaxis, days)
-    figure.colorbar(mesh, label="local vol, %", extend="max")
-    _lines(slices, expiries, percents(expiries), "local vol, %")
+    figure.colorbar(mesh, label=label, extend="max")
+    _lines(slices, expiries, values(expiries), label)
     return figure

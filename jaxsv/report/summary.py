@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsv.arrays import Real
 from jaxsv.calibration.fit import Fit
+from jaxsv.calibration.local.fit import LocalFit
 from jaxsv.market import Curve
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.surface import Surface
@@ -64,6 +65,8 @@ def parameters(fit: Fit) -> list[Parameter]:
     """A row for each parameter, and for each node of one that is a curve."""
     rows = []
     for name in fit.model.domains():
+        if name == "shift" and isinstance(fit, LocalFit):  # which a fit leaves at zero
+            continue
         values = np.asarray(fit.model.numbers(name))
         for index, value in enumerate(values.ravel()):
             stderr = float(np.ravel(fit.stderr[name])[index]) if name in fit.stderr else None
@@ -104,7 +107,7 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
         meaning = "stays above zero" if ratio >= 1 else "can touch zero, as is usual for an index"
         found.append(("Feller ratio", f"{ratio:.3g}: the variance {meaning}"))
     for name in fit.model.domains():
-        curve = getattr(fit.model, name)
+        curve = getattr(fit.model, name, None)
         if isinstance(curve, Curve):
             found.append(("Curve nodes", f"{name} at {_years(curve.times)}"))
     changes = getattr(fit.model, "times", None)
@@ -113,4 +116,14 @@ def findings(fit: Fit) -> list[tuple[str, str]]:
     verdict = "with a warning: do not rely on these parameters" if fit.findings else "yes"
     if not fit.converged:
         verdict = f"NO: {why_it_stopped(fit)}"
-    return [*found, ("Iterations", str(fit.iterations)), ("Converged", verdict)]
+    return [*found, _progress(fit), ("Converged", verdict)]
+
+
+def _progress(fit: Fit) -> tuple[str, str]:
+    if not isinstance(fit, LocalFit):
+        return "Iterations", str(fit.iterations)
+    found = fit.repricing
+    return "Repricing", (
+        f"RMSE {1e4 * found.rmse:.1f} and at worst {1e4 * found.worst:.1f} basis points of vol, "
+        f"against the smooth surface at {found.error.size} options"
+    )

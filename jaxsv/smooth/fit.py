@@ -36,7 +36,14 @@ def fit(quotes: Quotes) -> tuple[tuple, np.ndarray]:
         point = _descend(problem, problem.at(problem.first_guess()))
         times, values = problem.slices(point)
     _warn_of_misses(point.misses)
-    fields = quotes.market, problem.layout.knots, times, values, problem.tail_vol, problem.layout.maturity
+    fields = (
+        quotes.market,
+        problem.layout.knots,
+        times,
+        values,
+        problem.tail_vol,
+        problem.layout.maturity,
+    )
     return fields, point.parameters
 
 

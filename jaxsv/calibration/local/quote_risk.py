@@ -1,6 +1,7 @@
 """A price's derivative in every quote, by reverse mode: from the price to the leverage, to the
 local vol, to the smooth surface, to the quotes."""
 
+import functools
 import math
 from typing import Any
 
@@ -30,7 +31,7 @@ def local_quote_risk(fit: LocalFit, valuation: Valuation) -> Estimate:
     contract, shape = valuation.contract, valuation.contract.shape(valuation.market)
     risks = []
     for index in np.arange(math.prod(shape)):
-        one = contract.map_terms(lambda term, index=index: gather(term, shape, np.asarray(index)))
+        one = contract.map_terms(functools.partial(gather, shape=shape, members=np.asarray(index)))
         risks.append(_of_one(fit, valuation._replace(contract=one) if shape else valuation))
     return jax.tree.map(lambda *rows: np.stack(rows).reshape(*shape, -1), *risks)
 

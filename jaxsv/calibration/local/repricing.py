@@ -1,10 +1,9 @@
 """How well a fitted model gives back its smooth surface, by the methods that price with it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsv.arrays import KeyWords
 from jaxsv.contracts.vanilla import European
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.methods.base import Method
@@ -42,7 +41,7 @@ class Repricing(NamedTuple):
         return float(np.max(np.abs(self.error)))
 
 
-def reprice(model: Model, smooth: SmoothSurface, method: Method, key: KeyWords) -> Repricing:
+def reprice(model: Model, smooth: SmoothSurface, method: Method, key: Any) -> Repricing:
     market, maturity = smooth.market, some_expiries(smooth.expiries)[:, None]
     forward, discount = np.asarray(market.forward(maturity)), np.asarray(market.discount(maturity))
     moneyness = np.exp(_DEVIATIONS * _deviation(smooth, maturity))
@@ -63,10 +62,9 @@ def errors_at(repricing: Repricing, smooth: SmoothSurface, quotes: Surface) -> n
     place = np.log(at_risk) - np.log(pure_forward(market, maturity))
     place /= _deviation(smooth, expiries)[index]
     times = np.log(repricing.maturity[:, 0])
-    return sum(
-        np.interp(np.log(maturity), times, unit) * np.interp(place, _DEVIATIONS, row)
-        for unit, row in zip(np.eye(len(times)), repricing.error, strict=True)
-    )
+    shares = [np.interp(np.log(maturity), times, unit) for unit in np.eye(len(times))]
+    errors = [np.interp(place, _DEVIATIONS, row) for row in repricing.error]
+    return np.multiply(shares, errors).sum(axis=0)
 
 
 def some_expiries(every: np.ndarray) -> np.ndarray:

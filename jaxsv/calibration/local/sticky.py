@@ -33,7 +33,7 @@ def by_strike(table: VolTable, move: Scalar) -> VolTable:
     nodes, shift = table.nodes(), _log_move(table, move)
     total = _implied_variance(table)
     middle, growth = (total[1:] + total[:-1]) / 2, jnp.diff(total, axis=0)
-    skew = jnp.gradient(middle, nodes, axis=1) / (2 * middle)
+    skew = jnp.asarray(jnp.gradient(middle, nodes, axis=1)) / (2 * middle)
     old = growth / (jnp.diff(table.times)[:, None] * table.local_vol**2)
     ratio = 1 + ((1 - (nodes - shift) * skew) ** 2 - (1 - nodes * skew) ** 2) / old
     ratio = jnp.where(old > 0, jnp.clip(ratio, 1 / _MOST_CHANGE, _MOST_CHANGE), 1.0)
