@@ -46,4 +46,4 @@ def by_local_vol(fitter: Fitter, table: VolTable, beneath: Any, slopes: Real) ->
         return fitter.leverage(table.with_numbers(local_vol=local_vol), beneath).leverage
 
     _, pull_back = jax.vjp(leverage, table.local_vol)
-    return jax.lax.map(lambda slope: pull_back(slope)[0], slopes)
+    return jax.vmap(pull_back)(slopes)[0]
