@@ -151,6 +151,17 @@ def test_a_flat_surface_stays_flat(vol):
     np.testing.assert_allclose(smooth.local_vol(strike, times), vol, rtol=0.02)
 
 
+@pytest.mark.parametrize("expiries", [[1.0], [0.25, 0.5, 1.0]])
+def test_few_flat_expiries_give_their_vol_from_the_first_day(expiries):
+    expiries = np.array(expiries)[:, None]
+    quoted = strikes(np.linspace(-3, 3, 13), expiries, 0.3)
+    smooth = sv.SmoothSurface.fit(sv.Surface.from_vols(quoted, expiries, 0.3, MARKET))
+    times = np.geomspace(1 / 365, 2, 40)[:, None]
+    strike = strikes(np.linspace(-2, 2, 9), times, 0.3)
+    np.testing.assert_allclose(smooth.vol(strike, times), 0.3, atol=3e-4)
+    np.testing.assert_allclose(smooth.local_vol(strike, times), 0.3, atol=1e-3)
+
+
 def test_no_arbitrage_between_and_beyond_the_quotes():
     assert_no_arbitrage(heston_surface(), np.geomspace(1e-5, 100, 300))
 

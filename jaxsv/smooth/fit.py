@@ -18,7 +18,7 @@ from jaxsv.smooth.riccati import Riccati, Stage
 _SLACKS = (30.0, 6.0, 1.5)
 # The fit ends with a step that promises less than this gain. Only at the least loss is the surface
 # a smooth function of the quotes.
-_SETTLED, _MOST_ROUNDS = 1e-7, 100
+_SETTLED, _MOST_ROUNDS = 1e-7, 60
 # A fit warns if more than this share of the quotes lie so many half-spreads away.
 _MOST_FAR, _FAR = 0.1, 4.0
 # In log variance: the longest move of a parameter.
@@ -68,8 +68,7 @@ def _step(problem: Problem, point: Point, slack: float) -> tuple[Point, float]:
         factors = Riccati(stages, loss.weight, problem.roughness, 0.0)
     else:
         factors = hessian(stages, loss, problem.roughness)
-    move = np.array([inputs[-gradient.shape[1] :] for inputs in factors.solve(gradient)])
-    before = problem.loss(point, slack)
+    move, before = factors.move(gradient), problem.loss(point, slack)
     for halvings in range(_HALVINGS):
         shorter = np.clip(move / 2**halvings, -_LONGEST_MOVE, _LONGEST_MOVE)
         moved = problem.at(np.clip(point.parameters + shorter, *_LOG_VARIANCE))

@@ -12,7 +12,7 @@ from jaxsv.smooth.splines import DEGREE, ENDS, Basis
 # deviations of the last expiry, or of its vol over one year; and no further than the last figure.
 _KNOT_SPACING, _REACH, _REACH_IN_A_YEAR, _FARTHEST = 0.115, 10.0, 30.0, 25.0
 # With fewer expiries than this there is time for finer knots and steps, down to half of these.
-_MANY_EXPIRIES, _FINEST = 40, 0.5
+_MANY_EXPIRIES, _FINEST = 80, 0.5
 # A step's length in log time. Within one the prices are linear in time.
 _STEP = 0.04
 # The steps undo their own error up to this much log variance, since real wings are not lognormal.
@@ -25,10 +25,9 @@ _LATE_PERIOD = 0.25
 # The log local variance is a cubic spline in asinh(deviations / this), over this span of them.
 _SHAPE_SCALE, _SHAPE_SPACING, _SHAPE_SPAN = 1.5, 0.3, (-9.0, 6.0)
 # The weights of roughness: in the log variance's curvature and slope across strikes, and in the
-# change of its slope and its level from one expiry to the next. They were set on index options, to
-# be as large as keeps 99 % of the quotes inside their spreads. The level is cheap, since weekends
-# and events move it.
-_CURVATURE, _SLOPE, _CHANGE_OF_SLOPE, _CHANGE_OF_LEVEL = 0.2, 0.04, 0.4, 0.2
+# change of its slope and its level from one expiry to the next. They were set on index options. The
+# level is cheap, since weekends, events and a bump of one expiry move it.
+_CURVATURE, _SLOPE, _CHANGE_OF_SLOPE, _CHANGE_OF_LEVEL = 0.5, 0.04, 0.3, 0.05
 # The weight of the slope has doubled at this many deviations, so that the wings level off.
 _WING = 2.0
 # Expiries count as at least this far apart in log time, or daily expiries could not differ.

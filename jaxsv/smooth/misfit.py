@@ -8,12 +8,13 @@ from jaxsv.smooth.quotes import Quotes
 from jaxsv.smooth.splines import ENDS, Basis, intrinsic
 from jaxsv.smooth.tails import tail_price
 
-# Inside its spread a quote pulls weakly towards its mid. From this share of the half-spread it
-# pulls this many times as hard, and this much further out the pull begins to fade, so that a quote
-# which allows arbitrage does not drag its neighbours out with it.
-_PULL, _EDGE, _WALL, _WALL_DEPTH = 0.1, 0.7, 20.0, 0.6
+# Inside its spread a quote pulls towards its mid, hard enough that the surface follows a move of
+# one expiry from the start, and not only at the edge. From this share of the half-spread it pulls
+# this much harder, and this much further out the pull begins to fade, so that a quote which allows
+# arbitrage does not drag its neighbours out with it.
+_PULL, _EDGE, _WALL, _WALL_DEPTH = 2.0, 0.7, 40.0, 0.6
 # The foot of that wall is rounded over this share, so that the fit is smooth in the quotes.
-_FOOT = 0.05
+_FOOT = 0.12
 # Prices on a forward of 1 below this are rounding errors in most sources, and are not fitted.
 LEAST_PRICE = 1e-12
 _TINY = np.finfo(float).tiny

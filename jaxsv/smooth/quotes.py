@@ -49,18 +49,12 @@ class Quotes(NamedTuple):
         floor, forward = (np.asarray(f(market, maturity)) for f in (escrow, pure_forward))
         order = np.lexsort((surface.strike, maturity))
         order = order[(surface.strike > floor)[order]]
-        if not len(order):
-            raise ValueError(
-                "every strike is at or below the value of the cash dividends still to come, "
-                "which the spot cannot fall under: check the units of the strikes and dividends"
-            )
         low, high = band(surface, tolerance)
         # A vol near one side of its band, or beyond it, would leave itself no room.
         aim = np.clip(surface.vol, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high)
-        columns = maturity, (surface.strike - floor) / forward, 1 + floor / forward
-        return cls(
-            market, order, *(x[order] for x in columns), np.array([low, aim, high])[:, order]
-        )
+        moneyness, gearing = (surface.strike - floor) / forward, 1 + floor / forward
+        vols = np.array([low, aim, high])[:, order]
+        return cls(market, order, maturity[order], moneyness[order], gearing[order], vols)
 
     @property
     def vol(self) -> np.ndarray:

@@ -4,16 +4,19 @@ The loss has no slope at the fit, wherever the quotes move. So one solve with it
 price's slopes in the parameters into its slopes in all the quotes.
 """
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.smooth.dupire import Dupire, Path
 from jaxsv.smooth.fit import fit, hessian
 from jaxsv.smooth.layout import SHAPE_NODES, Period, Roughness
 from jaxsv.smooth.misfit import Loss, targets
 from jaxsv.smooth.problem import Point, Problem
+from jaxsv.smooth.riccati import Riccati
 from jaxsv.smooth.splines import ENDS
 from jaxsv.smooth.surface import SmoothSurface, quotes_to_fit
 from jaxsv.surface import Surface
@@ -23,6 +26,8 @@ from jaxsv.surface import Surface
 _SPRING = 1e30
 # In vol, for central differences of what the loss reads of a quote.
 _SHIFT = 1e-6
+# A fit has not settled if one more step promises this much gain.
+_UNSETTLED = 1e-3
 
 
 def fitted(surface: Surface, tolerance: float) -> tuple[SmoothSurface, np.ndarray]:
@@ -106,7 +111,9 @@ def _through_the_fit(problem: Problem, point: Point, direct: np.ndarray) -> np.n
     loss = problem.misfit.loss(point.misses, 1.0)
     slopes = problem.slopes(point, loss.slope)
     stages = problem.stages(point, slopes, widen=True)
-    inputs = hessian(stages, loss, _with_spring(problem.roughness)).solve(direct)
+    factors = hessian(stages, loss, _with_spring(problem.roughness))
+    _warn_if_unsettled(factors, problem.gradient(point, slopes))
+    inputs = factors.solve(direct)
     log_prices = np.concatenate([x.log_prices @ y for x, y in zip(stages, inputs, strict=True)])
     by_deviation = []
     for period, path, slope, own in zip(problem.periods, point.paths, slopes, inputs, strict=True):
@@ -115,6 +122,17 @@ def _through_the_fit(problem: Problem, point: Point, direct: np.ndarray) -> np.n
         by_deviation.append(turn @ own[-1 - len(turn) : -1] - _SPRING * own[-1])
     by_vol = problem.layout.by_vol(problem.quotes, np.array(by_deviation))
     return log_prices * _change_of_pull(problem, point)[:, None] + by_vol
+
+
+def _warn_if_unsettled(factors: Riccati, gradient: np.ndarray) -> None:
+    gradient = np.pad(gradient, [(0, 0), (0, 1)])
+    if -np.vdot(gradient, factors.move(gradient)) > _UNSETTLED:
+        warnings.warn(
+            "The fit of the smooth surface did not settle, so the risk to each quote may differ "
+            "from that of a refit. Drop the quotes that `outside` names, or widen `tolerance`.",
+            RuntimeWarning,
+            stacklevel=level_of_caller(),
+        )
 
 
 def _change_of_pull(problem: Problem, point: Point) -> np.ndarray:

@@ -71,6 +71,10 @@ class Riccati:
             ahead[past, past] += form[past, past]
             ahead[own, own] += link
 
+    def move(self, slopes: np.ndarray) -> np.ndarray:
+        """Newton's step in the parameters."""
+        return np.array([inputs[-slopes.shape[1] :] for inputs in self.solve(slopes)])
+
     def solve(self, slopes: np.ndarray) -> list[np.ndarray]:
         """The inputs of each stage where the loss is least, given its slopes in the parameters.
 
