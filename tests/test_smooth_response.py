@@ -8,6 +8,7 @@ from support import SHARED, needs_shared
 
 import jaxsv as sv
 from jaxsv.smooth import splines
+from jaxsv.smooth.misfit import Loss
 from jaxsv.smooth.response import by_quote, fitted
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -70,6 +71,14 @@ def test_a_falling_total_variance_takes_its_shapes_from_the_expiry_before():
     points, move = [(0.5, 1.01), (2.0, 2.0)], np.eye(6)[1]
     risk = by_quote(surface, TOLERANCE, parameters, options(smooth, points))
     np.testing.assert_allclose(risk @ move, by_refit(surface, points, move, 1e-5), rtol=2e-3)
+
+
+def test_the_loss_has_the_derivatives_that_it_states_and_no_kink():
+    """At 0 above all, where the misses of a flat surface lie."""
+    miss = np.array([-5, -0.8, -0.7, 0, 0.3, 0.7, 1.2, 40])
+    down, loss, up = (Loss.of(miss + x) for x in (-1e-6, 0, 1e-6))
+    np.testing.assert_allclose(loss.slope, (up.value - down.value) / 2e-6, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(loss.curvature, (up.slope - down.slope) / 2e-6, rtol=1e-6)
 
 
 @needs_shared

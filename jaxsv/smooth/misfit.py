@@ -30,18 +30,25 @@ class Loss(NamedTuple):
 
     @classmethod
     def of(cls, miss: np.ndarray) -> "Loss":
-        """A pseudo-Huber plus a Cauchy term."""
-        past = (np.abs(miss) - _EDGE) / _FOOT
-        beyond, rise = _FOOT * np.logaddexp(0, past), (1 + np.tanh(past / 2)) / 2
-        inner, outer = np.sqrt(1 + miss**2), 1 + (beyond / _WALL_DEPTH) ** 2
-        force = _WALL * beyond / outer
-        foot, wall = force * rise * (1 - rise) / _FOOT, _WALL * rise**2 / outer
+        """A pseudo-Huber, and a wall to each side. One wall in |miss| would leave a kink at 0."""
+        inner, above, below = np.sqrt(1 + miss**2), _wall(miss), _wall(-miss)
         return cls(
-            _PULL * (inner - 1) + _WALL * _WALL_DEPTH**2 / 2 * np.log(outer),
-            _PULL * miss / inner + np.sign(miss) * force * rise,
-            _PULL / inner**3 + foot + wall * (2 / outer - 1),
-            _PULL / inner + foot + wall,
+            _PULL * (inner - 1) + above.value + below.value,
+            _PULL * miss / inner + above.slope - below.slope,
+            _PULL / inner**3 + above.curvature + below.curvature,
+            _PULL / inner + above.weight + below.weight,
         )
+
+
+def _wall(miss: np.ndarray) -> Loss:
+    """A Cauchy term in how far a miss is above the edge."""
+    past = (miss - _EDGE) / _FOOT
+    beyond, rise = _FOOT * np.logaddexp(0, past), (1 + np.tanh(past / 2)) / 2
+    outer = 1 + (beyond / _WALL_DEPTH) ** 2
+    slope, weight = _WALL * beyond * rise / outer, _WALL * rise**2 / outer
+    foot = slope * (1 - rise) / _FOOT
+    value = _WALL * _WALL_DEPTH**2 / 2 * np.log(outer)
+    return Loss(value, slope, foot + weight * (2 / outer - 1), foot + weight)
 
 
 def targets(quotes: Quotes, shift: float = 0.0) -> np.ndarray:
