@@ -102,6 +102,8 @@ class _ForwardEquation:
             return lax.cond(number < count, step, lambda *state: state, *state), None
 
         state = density, jnp.zeros_like(density)
-        (later, total), _ = lax.scan(jax.checkpoint(turn, prevent_cse=False), state, jnp.arange(_MOST_STEPS))
+        (later, total), _ = lax.scan(
+            jax.checkpoint(turn, prevent_cse=False), state, jnp.arange(_MOST_STEPS)
+        )
         mean = total[1:] / count
         return later, Moments(mean.sum(axis=1), (mean * rates.variance).sum(axis=1))

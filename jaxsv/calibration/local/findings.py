@@ -7,8 +7,9 @@ from jaxsv.calibration.local.repricing import Repricing
 from jaxsv.models.local.table import VolTable
 from jaxsv.times import DAYS_A_YEAR
 
-# A fit has failed if an option errs by this much in vol, beyond so many errors of its pricing.
-_MOST_ERROR, _ERRORS = 20e-4, 3.0
+# A fit has failed if an option errs by this much in vol, beyond so many errors of its pricing. A
+# pricing that is itself unsure excuses only so much.
+_MOST_ERROR, _ERRORS, _MOST_EXCUSED = 20e-4, 3.0, 40e-4
 # Clipping counts where it meets this share of the paths, on average up to some expiry.
 _CLIPPED_SHARE = 1e-3
 # The places that a warning names hold all but this share of what was clipped, to each side.
@@ -17,7 +18,7 @@ _ADVICE = "Lower the mixing weight, or fit the base model to the same quotes fir
 
 
 def about_repricing(repricing: Repricing, has_leverage: bool) -> str | None:
-    excess = abs(repricing.error) - _ERRORS * np.nan_to_num(repricing.uncertainty)
+    excess = abs(repricing.error) - np.fmin(_ERRORS * repricing.uncertainty, _MOST_EXCUSED)
     excess = np.nan_to_num(excess, nan=np.inf)
     if excess.max() <= _MOST_ERROR:
         return None

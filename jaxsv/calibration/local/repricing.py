@@ -14,7 +14,7 @@ from jaxsv.smooth.escrow import escrow, pure_forward
 from jaxsv.surface import Surface
 
 _DEVIATIONS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
-_MOST_EXPIRIES = 6
+_MOST_EXPIRIES, _ROUNDS = 6, 4
 
 
 class Repricing(NamedTuple):
@@ -44,8 +44,7 @@ class Repricing(NamedTuple):
 def reprice(model: Model, smooth: SmoothSurface, method: Method, key: Any) -> Repricing:
     market, maturity = smooth.market, some_expiries(smooth.expiries)[:, None]
     forward, discount = np.asarray(market.forward(maturity)), np.asarray(market.discount(maturity))
-    moneyness = np.exp(_DEVIATIONS * _deviation(smooth, maturity))
-    strike = escrow(market, maturity) + pure_forward(market, maturity) * moneyness
+    strike = _strikes(smooth, maturity)
     kind = np.where(_DEVIATIONS < 0, "put", "call")
     found = price(model, European(strike, maturity, kind), market, method, key=key)
     value, error = np.asarray(found.value) / discount, np.asarray(found.error) / discount
@@ -55,16 +54,15 @@ def reprice(model: Model, smooth: SmoothSurface, method: Method, key: Any) -> Re
 
 
 def errors_at(repricing: Repricing, smooth: SmoothSurface, quotes: Surface) -> np.ndarray:
-    """At each quote, linear in deviations and in log time between the options that were priced."""
-    market, maturity = smooth.market, quotes.maturity
-    at_risk = np.maximum(quotes.strike - escrow(market, maturity), np.finfo(float).tiny)
-    expiries, index = np.unique(maturity, return_inverse=True)
-    place = np.log(at_risk) - np.log(pure_forward(market, maturity))
-    place /= _deviation(smooth, expiries)[index]
-    times = np.log(repricing.maturity[:, 0])
-    shares = [np.interp(np.log(maturity), times, unit) for unit in np.eye(len(times))]
-    errors = [np.interp(place, _DEVIATIONS, row) for row in repricing.error]
-    return np.multiply(shares, errors).sum(axis=0)
+    """At each quote, linear in log time and in scaled moneyness between the options priced."""
+
+    def place(strike: np.ndarray, maturity: np.ndarray) -> np.ndarray:
+        return np.log(strike / np.asarray(smooth.market.forward(maturity))) / np.sqrt(maturity)
+
+    times, wanted = np.log(repricing.maturity[:, 0]), place(quotes.strike, quotes.maturity)
+    shares = [np.interp(np.log(quotes.maturity), times, unit) for unit in np.eye(len(times))]
+    rows = zip(place(repricing.strike, repricing.maturity), repricing.error, strict=True)
+    return np.multiply(shares, [np.interp(wanted, *row) for row in rows]).sum(axis=0)
 
 
 def some_expiries(every: np.ndarray) -> np.ndarray:
@@ -73,5 +71,11 @@ def some_expiries(every: np.ndarray) -> np.ndarray:
     return np.unique(every[np.abs(np.log(every / wanted[:, None])).argmin(axis=1)])
 
 
-def _deviation(smooth: SmoothSurface, maturity: np.ndarray) -> np.ndarray:
-    return np.asarray(smooth.vol(smooth.market.forward(maturity), maturity)) * np.sqrt(maturity)
+def _strikes(smooth: SmoothSurface, maturity: np.ndarray) -> np.ndarray:
+    """A deviation is by the strike's own vol where that is the lower, so that each has a price."""
+    held, at_risk = escrow(smooth.market, maturity), pure_forward(smooth.market, maturity)
+    vol = at_the_money = np.asarray(smooth.vol(held + at_risk, maturity))
+    for _ in range(_ROUNDS):
+        strike = held + at_risk * np.exp(_DEVIATIONS * vol * np.sqrt(maturity))
+        vol = np.minimum(np.asarray(smooth.vol(strike, maturity)), at_the_money)
+    return strike

@@ -11,10 +11,12 @@ from jaxsv.methods.finite_difference.scheme import Operator
 from jaxsv.methods.finite_difference.spot_mesh import SpotMesh
 from jaxsv.models.equation import Coefficients
 from jaxsv.models.local.table import VolTable
+from jaxsv.numerics.safe import safe_divide
 from jaxsv.programs.jit import program
 
-# On a forward of 1, a price below this says too little of its vol.
-_LEAST_PRICE = 1e-9
+# A price says too little of its vol below this share of the forward, or while a deviation spans
+# fewer nodes than this.
+_LEAST_PRICE, _LEAST_GAPS = 1e-6, 12
 # Vols held by strike allow arbitrage where the density is nearly zero. The local variance there
 # changes by at most this factor.
 _MOST_CHANGE = 4.0
@@ -31,13 +33,10 @@ def by_strike(table: VolTable, move: Scalar) -> VolTable:
     """In the total implied variance w at log moneyness x, Dupire's formula is σ² = ẇ/g, where
     g = (1 − x w′/2w)² + terms in w alone. At a fixed strike, only that x moves."""
     nodes, shift = table.nodes(), _log_move(table, move)
-    total = _implied_variance(table)
-    middle, growth = (total[1:] + total[:-1]) / 2, jnp.diff(total, axis=0)
-    skew = jnp.asarray(jnp.gradient(middle, nodes, axis=1)) / (2 * middle)
-    old = growth / (jnp.diff(table.times)[:, None] * table.local_vol**2)
+    skew, old = _dupire_terms(table)
     ratio = 1 + ((1 - (nodes - shift) * skew) ** 2 - (1 - nodes * skew) ** 2) / old
-    ratio = jnp.where(old > 0, jnp.clip(ratio, 1 / _MOST_CHANGE, _MOST_CHANGE), 1.0)
-    log_vol = jnp.log(table.local_vol) - jnp.log(jnp.nan_to_num(ratio, nan=1.0)) / 2
+    ratio = jnp.clip(ratio, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    log_vol = jnp.log(table.local_vol) - jnp.log(ratio) / 2
     places = jnp.clip(nodes + shift, nodes[0], nodes[-1])
     local_vol = jnp.exp(interpolate(nodes, len(nodes), log_vol.T, places, _ORDER).T)
     return by_moneyness(table, move).with_numbers(local_vol=local_vol)
@@ -48,6 +47,28 @@ def _log_move(table: VolTable, move: Scalar) -> Scalar:
     xp = namespace(table, move)
     escrowed = 0.0 if table.escrows is None else table.escrows[0] / xp.exp(table.log_forwards[0])
     return xp.log1p(move * (1 + escrowed))
+
+
+def _dupire_terms(table: VolTable) -> tuple[jax.Array, jax.Array]:
+    """w′/2w and g. Where the prices are too small or too soon for the nodes, they are from the
+    limit of short times, in which the implied vol is the local vol's harmonic mean."""
+    nodes, lengths, slowness = table.nodes(), jnp.diff(table.times)[:, None], 1 / table.local_vol
+    distance = jnp.cumsum(jnp.diff(nodes) * (slowness[:, 1:] + slowness[:, :-1]) / 2, axis=1)
+    distance = jnp.pad(distance, [(0, 0), (1, 0)])
+    distance -= distance[:, table.middle, None]
+    harmonic = safe_divide(nodes, distance, table.local_vol)
+
+    def slope(x: jax.Array) -> jax.Array:
+        return jnp.asarray(jnp.gradient(x, nodes, axis=1))
+
+    total = _implied_variance(table)
+    middle, growth = (total[1:] + total[:-1]) / 2, jnp.diff(total, axis=0) / lengths
+    skew, least = slope(middle) / (2 * middle), (_LEAST_GAPS * table.width * table.spacing) ** 2
+    is_sound = (middle[:, table.middle, None] > least) & (growth > 0) & jnp.isfinite(skew)
+    return (
+        jnp.where(is_sound, skew, slope(harmonic) / harmonic),
+        jnp.where(is_sound, growth, harmonic**2) * slowness**2,
+    )
 
 
 def _implied_variance(table: VolTable) -> jax.Array:
