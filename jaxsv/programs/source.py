@@ -24,7 +24,7 @@ from jaxsv.transforms.settings import custom_jvp
 _ON_THE_HOST = (
     *("__main__", "cli", "io", "programs", "report"),
     *("smooth.dupire", "smooth.fit", "smooth.layout", "smooth.problem"),
-    *("smooth.response", "smooth.riccati"),
+    *("smooth.misfit", "smooth.response", "smooth.riccati"),
 )
 _NEVER_TRACED = tuple(f"{PACKAGE}.{part}." for part in _ON_THE_HOST)
 # Where Python's and JAX's decorators keep the functions that they are given.

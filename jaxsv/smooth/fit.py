@@ -18,7 +18,7 @@ from jaxsv.smooth.riccati import Riccati, Stage
 _SLACKS = (30.0, 6.0, 1.5)
 # The fit ends with a step that promises less than this gain. Only at the least loss is the surface
 # a smooth function of the quotes.
-_SETTLED, _MOST_ROUNDS = 1e-8, 60
+_SETTLED, _MOST_ROUNDS = 1e-8, 40
 # A fit warns if more than this share of the quotes lie so many half-spreads away.
 _MOST_FAR, _FAR = 0.1, 4.0
 # In log variance: the longest move of a parameter.
