@@ -11,6 +11,7 @@ from support import SHARED, needs_shared, precision
 
 import jaxsv as sv
 from benchmarks.smooth_surface import held_out_share
+from jaxsv.smooth.quotes import usual_tolerance
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -202,9 +203,18 @@ def test_quotes_that_no_surface_can_meet_bring_a_warning():
     assert_no_arbitrage(smooth, np.linspace(0.1, 2, 39))
 
 
+def test_only_clean_quotes_are_held_closely_unasked():
+    clean = heston_quotes()
+    assert usual_tolerance(clean) == 1e-4
+    rounded = sv.Surface(clean.strike, clean.maturity, clean.vol.round(3), MARKET)
+    too_few = sv.Surface.from_vols([90, 100, 100, 110, 120], [[1], [2]], 0.2, MARKET)
+    assert usual_tolerance(rounded) == usual_tolerance(too_few) == 5e-4
+
+
 def test_a_smaller_tolerance_fits_more_closely():
     quotes = heston_quotes()
-    assert heston_surface().outside(quotes, tolerance=1e-4).mean() > 0.05
+    looser = sv.SmoothSurface.fit(quotes, tolerance=5e-4)
+    assert looser.outside(quotes, tolerance=1e-4).mean() > 0.05
     closer = sv.SmoothSurface.fit(quotes, tolerance=1e-4)
     assert closer.outside(quotes, tolerance=1e-4).mean() < 0.05
 

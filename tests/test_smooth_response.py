@@ -56,7 +56,7 @@ def by_refit(surface, points, move, bump):
 def test_the_slopes_are_those_of_a_refit_before_between_and_after_the_expiries(kind):
     surface = quotes(kind)
     points = [(0.98, 0.01), (1.05, 0.5), (0.55, 0.9), (1.0, 1.0), (0.7, 3.0), (1.5, 20.0)]
-    smooth, parameters = fitted(surface, TOLERANCE)
+    smooth, parameters, _ = fitted(surface, TOLERANCE)
     risk = by_quote(surface, TOLERANCE, parameters, options(smooth, points))
     move = np.random.default_rng(0).standard_normal(len(surface))
     np.testing.assert_allclose(risk @ move, by_refit(surface, points, move, 2e-6), rtol=2e-3)
@@ -67,7 +67,7 @@ def test_a_falling_total_variance_takes_its_shapes_from_the_expiry_before():
     vol = np.array([[0.31, 0.3, 0.295], [0.305, 0.295, 0.29]])
     sides = {"bid": vol - 0.01, "ask": vol + 0.01}
     surface = sv.Surface.from_vols([85, 100, 115], [[1.0], [1.02]], vol, sv.Market(100), **sides)
-    smooth, parameters = fitted(surface, TOLERANCE)
+    smooth, parameters, _ = fitted(surface, TOLERANCE)
     points, move = [(0.5, 1.01), (2.0, 2.0)], np.eye(6)[1]
     risk = by_quote(surface, TOLERANCE, parameters, options(smooth, points))
     np.testing.assert_allclose(risk @ move, by_refit(surface, points, move, 1e-5), rtol=2e-3)
@@ -86,14 +86,14 @@ def test_a_move_of_one_real_expiry_by_ten_basis_points():
     surface = sv.read_surface(next((SHARED / "market").glob("spx_2023*")))
     expiry = surface.maturity[np.abs(surface.maturity - 1).argmin()]
     points, move = [(0.8, expiry), (1.0, expiry - 0.04), (1.2, expiry)], surface.maturity == expiry
-    smooth, parameters = fitted(surface, TOLERANCE)
+    smooth, parameters, _ = fitted(surface, TOLERANCE)
     risk = by_quote(surface, TOLERANCE, parameters, options(smooth, points))
     np.testing.assert_allclose(risk @ move, by_refit(surface, points, move, 1e-3), rtol=0.01)
 
 
 def test_the_fit_is_the_public_one_and_wrong_input_is_named():
     surface = quotes("vols")
-    smooth, parameters = fitted(surface, 1e-3)
+    smooth, parameters, _ = fitted(surface, 1e-3)
     assert np.array_equal(smooth.values, sv.SmoothSurface.fit(surface, tolerance=1e-3).values)
     slopes = options(smooth, [(1.0, 1.0)])
     with pytest.raises(ValueError, match="slopes must have the shape"):

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxsv.calibration.local.repricing import some_expiries
 from jaxsv.report import markup, plots, summary
-from jaxsv.smooth.surface import TOLERANCE, SmoothSurface
+from jaxsv.smooth.quotes import TOLERANCE
+from jaxsv.smooth.surface import SmoothSurface
 from jaxsv.surface import Surface
 from jaxsv.times import DAYS_A_YEAR
 

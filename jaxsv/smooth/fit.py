@@ -1,12 +1,11 @@
 """Newton's method on the log local variance of all expiries at once."""
 
-import warnings
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxsv.programs.callers import level_of_caller
 from jaxsv.smooth.layout import Roughness
 from jaxsv.smooth.misfit import Loss
 from jaxsv.smooth.problem import Point, Problem
@@ -28,23 +27,23 @@ _HALVINGS = 20
 _LOG_VARIANCE = (2 * np.log(1e-4), 2 * np.log(1e2))
 
 
-def fit(quotes: Quotes) -> tuple[tuple, np.ndarray]:
-    """The fields of the `SmoothSurface`, and the parameters that give them."""
+class Solution(NamedTuple):
+    """The fields of the `SmoothSurface`, the parameters that give them, and any warning."""
+
+    fields: tuple
+    parameters: np.ndarray
+    doubt: str | None
+
+
+def fit(quotes: Quotes) -> Solution:
     problem = Problem(quotes)
     # The matrices are too small for threads, which on a busy machine take ten times as long.
     with threadpool_limits(1, "blas"):
         point = _descend(problem, problem.at(problem.first_guess()))
         times, values = problem.slices(point)
-    _warn_of_misses(point.misses)
-    fields = (
-        quotes.market,
-        problem.layout.knots,
-        times,
-        values,
-        problem.tail_vol,
-        problem.layout.maturity,
-    )
-    return fields, point.parameters
+    layout = problem.layout
+    fields = quotes.market, layout.knots, times, values, problem.tail_vol, layout.maturity
+    return Solution(fields, point.parameters, _about_misses(point.misses))
 
 
 def hessian(stages: list[Stage], loss: Loss, roughness: Roughness) -> Riccati:
@@ -84,11 +83,10 @@ def _step(problem: Problem, point: Point, slack: float) -> tuple[Point, float]:
     return point, 0.0
 
 
-def _warn_of_misses(misses: np.ndarray) -> None:
-    if (far := np.sum(np.abs(misses) > _FAR)) > _MOST_FAR * len(misses):
-        warnings.warn(
-            f"The smooth surface lies far from {far} of the {len(misses)} quotes, which `outside` "
-            "names. They allow arbitrage, or are too noisy for their spreads or `tolerance`.",
-            RuntimeWarning,
-            stacklevel=level_of_caller(),
-        )
+def _about_misses(misses: np.ndarray) -> str | None:
+    if (far := np.sum(np.abs(misses) > _FAR)) <= _MOST_FAR * len(misses):
+        return None
+    return (
+        f"The smooth surface lies far from {far} of the {len(misses)} quotes, which `outside` "
+        "names. They allow arbitrage, or are too noisy for their spreads or `tolerance`."
+    )

@@ -12,6 +12,26 @@ from jaxsv.times import reached
 
 # In vol. A locked quote is taken to have this much room.
 _LEAST_HALF_SPREAD = 5e-5
+# For quotes with no spread: a twentieth of a vol point, about half the spread of a liquid index. A
+# model's vols get less, since smoothing them by that much would move a barrier's price by 2 %.
+TOLERANCE, _CLEAN_TOLERANCE = 5e-4, 1e-4
+# Quotes are clean if a quarter of them lie this near to the cubic through their four neighbours.
+_CLEAN = 5e-5
+
+
+def usual_tolerance(surface: Surface) -> float:
+    order = np.lexsort((surface.strike, surface.maturity))
+    if surface.bid is not None or len(order) < 5:
+        return TOLERANCE
+    runs = np.lib.stride_tricks.sliding_window_view(order, 5)
+    is_smile = (np.ptp(surface.maturity[runs], axis=1) == 0) & np.diff(surface.strike[runs]).all(1)
+    if not is_smile.any():
+        return TOLERANCE
+    places, vols = np.log(surface.strike[runs[is_smile]]), surface.vol[runs[is_smile]]
+    # A fourth divided difference, scaled so that the middle quote has a weight of one.
+    products = (places[:, :, None] - places[:, None, :] + np.eye(5)).prod(axis=2)
+    gaps = np.abs((vols / products).sum(axis=1) * products[:, 2])
+    return _CLEAN_TOLERANCE if np.quantile(gaps, 0.25) < _CLEAN else TOLERANCE
 
 
 def band(surface: Surface, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

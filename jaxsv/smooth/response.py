@@ -30,14 +30,16 @@ _SHIFT = 1e-6
 _UNSETTLED = 1e-3
 
 
-def fitted(surface: Surface, tolerance: float) -> tuple[SmoothSurface, np.ndarray]:
-    """What `SmoothSurface.fit` gives, and the parameters that `by_quote` needs."""
-    fields, parameters = fit(quotes_to_fit(surface, tolerance))
-    return SmoothSurface(*fields), parameters
+def fitted(
+    surface: Surface, tolerance: float | None
+) -> tuple[SmoothSurface, np.ndarray, str | None]:
+    """What `SmoothSurface.fit` gives, the parameters that `by_quote` needs, and any warning."""
+    fields, parameters, doubt = fit(quotes_to_fit(surface, tolerance))
+    return SmoothSurface(*fields), parameters, doubt
 
 
 def by_quote(
-    surface: Surface, tolerance: float, parameters: np.ndarray, slopes: np.ndarray
+    surface: Surface, tolerance: float | None, parameters: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
     """The slopes of prices in each quote's vol, with its bid and ask, were the surface refitted.
 

@@ -1,5 +1,6 @@
 """`SmoothSurface`."""
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,15 +12,14 @@ from jaxsv.arrays import Real, is_traced, namespace
 from jaxsv.fields import NON_NEGATIVE, POSITIVE, Checked, as_real, broadcast_shape, parameter
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.market import Market
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.programs.transfer import on_device
 from jaxsv.smooth import splines, tails
 from jaxsv.smooth.escrow import escrow, pure_forward
-from jaxsv.smooth.quotes import Quotes, band
+from jaxsv.smooth.quotes import TOLERANCE, Quotes, band, usual_tolerance
 from jaxsv.surface import Surface
 from jaxsv.transforms.settings import with_own_settings
 
-# For quotes with no spread: a twentieth of a vol point, about half the spread of a liquid index.
-TOLERANCE = 5e-4
 # Where the density of the normal score is below this, the local vol tends to `tail_vol`.
 _UNLIKELY = 1e-10
 
@@ -88,7 +88,7 @@ class SmoothSurface(Checked):
     expiries: Real = parameter(0.0, strict=True)
 
     @classmethod
-    def fit(cls, surface: Surface, *, tolerance: float = TOLERANCE) -> "SmoothSurface":
+    def fit(cls, surface: Surface, *, tolerance: float | None = None) -> "SmoothSurface":
         """The surface with the smoothest local vol that stays inside the quotes' spreads.
 
         Quotes that allow arbitrage, or that only a spike in the local vol could reach, are
@@ -96,12 +96,16 @@ class SmoothSurface(Checked):
 
         Args:
             surface: The quotes.
-            tolerance: How far from its vol a quote that has no bid and ask may be met.
+            tolerance: How far from its vol a quote that has no bid and ask may be met. By default
+                0.0005, or 0.0001 where the smiles are as clean as a model's.
         """
         # Imported here, since SciPy's linear algebra takes as long to load as a small fit to run.
         from jaxsv.smooth.fit import fit
 
-        return cls(*fit(quotes_to_fit(surface, tolerance))[0])
+        solution = fit(quotes_to_fit(surface, tolerance))
+        if solution.doubt:
+            warnings.warn(solution.doubt, RuntimeWarning, stacklevel=level_of_caller())
+        return cls(*solution.fields)
 
     @with_own_settings
     def vol(self, strike: Real, maturity: Real) -> jax.Array:
@@ -224,11 +228,11 @@ def _smallest() -> float:
     return 1e6 * float(np.finfo(jax.numpy.result_type(float)).tiny)
 
 
-def quotes_to_fit(surface: Surface, tolerance: float) -> Quotes:
-    surface = _checked_quotes(surface, tolerance)
+def quotes_to_fit(surface: Surface, tolerance: float | None) -> Quotes:
+    surface = _checked_quotes(surface, TOLERANCE if tolerance is None else tolerance)
     limits.SMOOTH_EXPIRIES.require("the number of expiries", len(np.unique(surface.maturity)))
     with jax.enable_x64(True):
-        return Quotes.of(surface, tolerance)
+        return Quotes.of(surface, tolerance or usual_tolerance(surface))
 
 
 def _checked_quotes(surface: Surface, tolerance: float) -> Surface:

@@ -25,7 +25,7 @@ from jaxsv.pricing import checked_valuation
 from jaxsv.process import per_path
 from jaxsv.programs.callers import level_of_caller
 from jaxsv.random.counter import Stream
-from jaxsv.smooth.surface import TOLERANCE, SmoothSurface
+from jaxsv.smooth.surface import SmoothSurface
 from jaxsv.surface import Surface, doubt_about_units
 from jaxsv.transforms.loops import entry
 
@@ -54,7 +54,7 @@ def fit_local(given: Any, surface: Surface, method: Method | None, key: KeyWords
 
     surface = surface.checked()
     start = _checked_start(given) if hasattr(given, "base") else None
-    smooth, parameters = fitted(surface, TOLERANCE)
+    smooth, parameters, misses = fitted(surface, None)
     model: Any = LocalVol(smooth)
     table, fitter, clipping = model.table, None, None
     if start is not None:
@@ -71,7 +71,7 @@ def fit_local(given: Any, surface: Surface, method: Method | None, key: KeyWords
 
     repricing = reprice(model, smooth, pricer, ~np.asarray(key))
     failure = about_repricing(repricing, has_leverage=start is not None)
-    findings = tuple(filter(None, (doubt_about_units(surface), clipping, failure)))
+    findings = tuple(filter(None, (doubt_about_units(surface), misses, clipping, failure)))
     for finding in findings:
         warnings.warn(finding, RuntimeWarning, stacklevel=level_of_caller())
     vols = np.asarray(smooth.vol(surface.strike, surface.maturity))

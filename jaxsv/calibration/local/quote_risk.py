@@ -17,7 +17,6 @@ from jaxsv.methods.packing import Room, gather
 from jaxsv.models.local.tabulation import cell_means
 from jaxsv.pricing import Valuation
 from jaxsv.programs.jit import program
-from jaxsv.smooth.surface import TOLERANCE
 
 # Each costs a pass back along the whole chain. So many give a simulation a usable standard error,
 # and hold all that a grid's replicates say.
@@ -67,7 +66,7 @@ def _by_quote(fit: LocalFit, slopes: Real) -> np.ndarray:
         slopes = by_local_vol(fit._fitter, table, model.beneath(), slopes)
     by_variance = np.asarray(slopes, dtype=float) / (2 * table.local_vol)
     by_values = cell_means(fit.smooth, table).by_values(by_variance)
-    return by_quote(fit.surface, TOLERANCE, fit._vector, by_values)
+    return by_quote(fit.surface, None, fit._vector, by_values)
 
 
 @program(quick=Piece.compiles_quickly, label="risk by quote")

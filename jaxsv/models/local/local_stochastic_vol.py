@@ -48,7 +48,7 @@ class LocalStochasticVol(TabulatedModel):
     shift: Real = field(default=0.0, kw_only=True, metadata={"domain": Domain()})
 
     # A steep leverage and a variance near zero together make the steps' error fall slowly.
-    default_steps: ClassVar[int] = 128
+    default_steps: ClassVar[int] = 192
 
     def check_structure(self) -> None:
         if not isinstance(self.base, Model):
