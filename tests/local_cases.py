@@ -49,3 +49,13 @@ def with_plain_leverage(base, mixing=1.0):
     table = local_vol().table
     leverage = np.sqrt(table.local_vol / 0.2)
     return sv.LocalStochasticVol(base, mixing, table=table.with_numbers(leverage=leverage))
+
+
+@functools.cache
+def heston_fit():
+    """The surface's own Heston, beneath a leverage."""
+    return sv.calibrate(sv.LocalStochasticVol(INDEX), heston_quotes())
+
+
+def flat_quotes(vol=0.3):
+    return sv.Surface.from_vols([60, 80, 100, 125, 160], [[0.25], [1.0]], vol, MARKET)
