@@ -104,7 +104,8 @@ def test_each_greek_on_the_grid_is_a_difference_of_prices(contract, market):
         (risk.vega, slope("shift", 1e-3)),
         (risk.theta, -slope("delay", 2e-3)),
         (risk.rho, slope("rate", 1e-3)),
-        (risk.gamma, (value(0.3) - 2 * value() + value(-0.3)) / 0.3**2),
+        # Each price has a mesh of its own, whose noise a narrower difference would show.
+        (risk.gamma, value(1.0) - 2 * value() + value(-1.0)),
         (risk.vanna, (slope("spot", 0.2, shift=2e-3) - slope("spot", 0.2, shift=-2e-3)) / 4e-3),
         (risk.volga, (value(shift=5e-3) - 2 * value() + value(shift=-5e-3)) / 5e-3**2),
         *((risk.parameters[name], slope(name, 1e-3)) for name in ("v0", "xi", "rho", "mixing")),
