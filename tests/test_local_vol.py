@@ -99,13 +99,14 @@ def test_each_greek_on_the_grid_is_a_difference_of_prices(contract, market):
         return (value(**{name: step}, **others) - value(**{name: -step}, **others)) / (2 * step)
 
     risk = sv.greeks(model, contract, market)
+    # In one solve, since prices on meshes of their own would differ by more than this bend.
+    curve = sv.price(model, contract, dataclasses.replace(market, spot=[99.9, 100, 100.1])).value
     pairs = [
         (risk.delta, slope("spot", 0.2)),
         (risk.vega, slope("shift", 1e-3)),
         (risk.theta, -slope("delay", 2e-3)),
         (risk.rho, slope("rate", 1e-3)),
-        # Each price has a mesh of its own, whose noise a narrower difference would show.
-        (risk.gamma, value(1.0) - 2 * value() + value(-1.0)),
+        (risk.gamma, np.diff(curve, 2)[0] / 0.1**2),
         (risk.vanna, (slope("spot", 0.2, shift=2e-3) - slope("spot", 0.2, shift=-2e-3)) / 4e-3),
         (risk.volga, (value(shift=5e-3) - 2 * value() + value(shift=-5e-3)) / 5e-3**2),
         *((risk.parameters[name], slope(name, 1e-3)) for name in ("v0", "xi", "rho", "mixing")),
