@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
@@ -12,7 +13,8 @@ from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.market import Market
 from jaxsv.numerics.quotients import quotient, root
 from jaxsv.numerics.safe import safe_sqrt, tiny
-from jaxsv.process import Move, Path, SpotProcess, TimeStep, optional_sum, per_path
+from jaxsv.process import LeveragedStep, Move, Path, SpotProcess, TimeStep, optional_sum, per_path
+from jaxsv.times import DAYS_A_YEAR
 from jaxsv.transforms.fusion import computed_once
 
 # From two times to the root mean square of L between them, as a function of the spot's log.
@@ -22,13 +24,16 @@ Leverage: TypeAlias = Callable[[Scalar, Scalar], Callable[[Real], Real]]
 class Expansion(NamedTuple):
     """A step of the log spot, less its carry: `mean` + `loading` Z + `curvature` (Z² − 1).
 
-    Z is the spot's own normal, and `variance` is the step's whole integrated variance.
+    Z is the spot's own normal, and `variance` is the step's whole integrated variance. `level`
+    and `slope` are those of a `LeveragedStep`, or None.
     """
 
     mean: PerPath
     loading: PerPath
     curvature: PerPath
     variance: PerPath
+    level: PerPath | None = None
+    slope: PerPath | None = None
 
     @classmethod
     def of(
@@ -52,6 +57,8 @@ class Expansion(NamedTuple):
             (of_martingale + slope * known) * safe_sqrt(step.residual),
             slope * step.residual / 2,
             (level + slope * known / 2) ** 2 * step.variance,
+            level,
+            slope,
         )
 
     def at(self, normal: PerPath) -> PerPath:
@@ -93,6 +100,13 @@ class LeveragedProcess(SpotProcess):
         leverage = self.leverage(time, time)(self.log_today + path.log_spot)
         return leverage**2 * self.dynamics.variance(path.factors)
 
+    def typical_variance(self, horizon: Scalar) -> Scalar:
+        """At today's spot. Today's own variance may be that of a weekend, and say little."""
+        horizon = jnp.maximum(horizon, 1 / DAYS_A_YEAR)
+        today = self.dynamics.variance(jax.tree.map(per_path, self.initial))
+        leverage = self.leverage(jnp.zeros(()), horizon)(self.log_today)
+        return jnp.mean(leverage**2 * self.expected(today, horizon)) / horizon
+
     def advance(self, path: Path, time_step: TimeStep, noise: Noise) -> tuple[Path, Move]:
         factors, step = self.move_factors(path, time_step, noise)
         expansion = self.expansion(path, time_step, step)
@@ -118,6 +132,7 @@ class LeveragedProcess(SpotProcess):
         normal: PerPath,
     ) -> tuple[Path, Move]:
         after = path.log_spot + time_step.carry + expansion.at(normal)
+        level, slope = expansion.level, expansion.slope
         move = Move(
             start=time_step.start,
             end=time_step.end,
@@ -128,6 +143,7 @@ class LeveragedProcess(SpotProcess):
             normal=normal,
             variance=expansion.variance,
             factors=factors,
+            leveraged=None if level is None or slope is None else LeveragedStep(step, level, slope),
         )
         log_weight = optional_sum(path.log_weight, step.log_weight)
         return Path(factors, after, log_weight, time_step.end), move

@@ -67,6 +67,20 @@ class Path(NamedTuple):
         return 1.0 if self.log_weight is None else jnp.exp(self.log_weight)
 
 
+class LeveragedStep(NamedTuple):
+    """How a step came about, where the spot's volatility is L √v.
+
+    Attributes:
+        step: That of v alone.
+        level: L at the start.
+        slope: Its derivative in ∫√v dW, which is L times that in the log spot.
+    """
+
+    step: Step
+    level: PerPath
+    slope: PerPath
+
+
 class Move(NamedTuple):
     """One step of the spot, for each path. Logs are of the spot over today's spot.
 
@@ -88,6 +102,7 @@ class Move(NamedTuple):
         factors: The model's state at `end`.
         cum_dividend: The log spot at `end` just before a cash dividend, or None in a market that
             has none. The fall from there to `after` is part of `jump`.
+        leveraged: Its parts, where a leverage reads the spot, or None.
     """
 
     start: Scalar
@@ -101,6 +116,7 @@ class Move(NamedTuple):
     jump: PerPath | None = None
     factors: PyTree = None
     cum_dividend: PerPath | None = None
+    leveraged: LeveragedStep | None = None
 
     def within(self, maturity: Real) -> Bool[Array, "*contract 1"]:
         """Whether the move lies before a maturity, with a last axis for the paths."""
@@ -128,6 +144,10 @@ class SpotProcess(abc.ABC):
     @abc.abstractmethod
     def variance(self, path: Path) -> PerPath:
         """The spot's instantaneous variance."""
+
+    def typical_variance(self, horizon: Scalar) -> Scalar | None:
+        """Roughly its mean up to a time, or None if today's and the model's pace tell that."""
+        return None
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,10 @@ from jaxsv.contracts.base import Fold
 from jaxsv.contracts.capabilities import (
     Lognormal,
     ParityWithDividends,
+    Pathwise,
     PutCallParity,
     SmoothPayoff,
+    SmoothUnderLeverage,
     SmoothWithDividends,
 )
 from jaxsv.contracts.expiry import Variance
@@ -72,7 +74,14 @@ class _Response(NamedTuple):
     log_spot: Real = 0.0
 
 
-class Asian(AverageOption, SmoothPayoff, SmoothWithDividends, PutCallParity, ParityWithDividends):
+class Asian(
+    AverageOption,
+    SmoothPayoff,
+    SmoothWithDividends,
+    SmoothUnderLeverage,
+    PutCallParity,
+    ParityWithDividends,
+):
     """Pays (A − floating × S − strike)⁺ at maturity, for an average A and the spot S then.
 
     A put pays (strike + floating × S − A)⁺. So `strike=0, floating=1, kind="put"` is the
@@ -151,6 +160,9 @@ class Asian(AverageOption, SmoothPayoff, SmoothWithDividends, PutCallParity, Par
 
     def paying_smooth_fold(self, market: Market) -> Fold:
         return averaging(self, market)
+
+    def pathwise(self, market: Market) -> Pathwise:
+        return Pathwise(self.fold(market))
 
     def _blurred_fold(self, market: Market, more_blur: float) -> Fold:
         """The fold, with this much more variance in the log of the average."""

@@ -14,11 +14,13 @@ from jaxsv.contracts.capabilities import (
     BoundaryProblem,
     GridPayoff,
     GridTerms,
+    Pathwise,
     SmoothPayoff,
+    SmoothUnderLeverage,
     SmoothWithDividends,
 )
 from jaxsv.contracts.expiry import Variance, behind_barriers
-from jaxsv.contracts.live_region import EVERYWHERE, LiveRegion, VarianceSlope
+from jaxsv.contracts.live_region import EVERYWHERE, LiveRegion, VarianceSlope, bridge_variance
 from jaxsv.contracts.log_return import LogReturn, jump_of
 from jaxsv.contracts.paying.survival import surviving
 from jaxsv.contracts.schedule import WithFixings, ends_on
@@ -27,6 +29,7 @@ from jaxsv.fields import choice, parameter
 from jaxsv.formulas.cell_means import mean_ramp
 from jaxsv.formulas.lognormal import lognormal_option
 from jaxsv.market import Market
+from jaxsv.numerics.safe import safe_sqrt
 from jaxsv.process import Move, per_path
 from jaxsv.times import is_today, reached
 from jaxsv.transforms.fusion import computed_once
@@ -34,6 +37,9 @@ from jaxsv.transforms.loops import entry
 
 # A barrier that is always watched needs the steps of a payoff with about this many dates.
 _CONTINUOUS_PERIODS = 64
+# The width over which a derivative counts the paths that cross a barrier, in deviations of a step.
+# Its bias goes as the fourth power: under 1 % of that part of a derivative, even in a single step.
+_CROSSING_WIDTH = 1 / 3
 
 
 class _Survival(NamedTuple):
@@ -84,6 +90,9 @@ class WithBarriers(WithFixings):
     def _has_barrier(self) -> bool:
         return self.numbers("lower") is not None or self.numbers("upper") is not None
 
+    def barriers(self) -> tuple[Real, Real] | None:
+        return (self.numbers("lower"), self.numbers("upper")) if self._has_barrier else None
+
     def watches_continuously(self) -> bool:
         return self._has_barrier and self.observations() is None
 
@@ -102,7 +111,15 @@ class WithBarriers(WithFixings):
             yield lower < upper, "lower must be below upper, got {lower} and {upper}"
 
 
-class Barrier(WithBarriers, Option, SmoothPayoff, SmoothWithDividends, BoundaryProblem, GridPayoff):
+class Barrier(
+    WithBarriers,
+    Option,
+    SmoothPayoff,
+    SmoothWithDividends,
+    SmoothUnderLeverage,
+    BoundaryProblem,
+    GridPayoff,
+):
     """A call or a put that is knocked out, or in, when the spot touches a barrier.
 
     Attributes:
@@ -167,6 +184,12 @@ class Barrier(WithBarriers, Option, SmoothPayoff, SmoothWithDividends, BoundaryP
 
     @follows("payoff")
     def fold(self, market: Market) -> Fold:
+        return self._fold(market, counts_crossings=False)
+
+    def pathwise(self, market: Market) -> Pathwise:
+        return Pathwise(self._fold(market, counts_crossings=True))
+
+    def _fold(self, market: Market, *, counts_crossings: bool) -> Fold:
         region = self._live_region(market)
 
         def update(
@@ -174,10 +197,12 @@ class Barrier(WithBarriers, Option, SmoothPayoff, SmoothWithDividends, BoundaryP
         ) -> tuple[_Survival, VarianceSlope]:
             status, regression = state
             survival = region.holds(move.after)
+            if counts_crossings:
+                survival += self._crossings(region, move)
             if self.fixings is None:
                 regression, slope = regression.after(move, market)
                 end = move.after - jump_of(move)
-                survival *= region.holds_bridge(move.before, end, move.variance, slope)
+                survival *= region.holds_bridge(move.before, end, bridge_variance(move), slope)
                 if move.cum_dividend is not None:  # a jump may cross, and the dividend fall back
                     survival *= region.holds(move.cum_dividend)
             live = move.within(self.maturity)
@@ -192,6 +217,22 @@ class Barrier(WithBarriers, Option, SmoothPayoff, SmoothWithDividends, BoundaryP
             return self._value(status, status.alive * payoff, payoff, market)
 
         return Fold((self._today(region), VarianceSlope()), update, value)
+
+    def _crossings(self, region: LiveRegion, move: Move) -> Real:
+        """Zero, with the derivative of ending inside, wherever the payoff jumps with that.
+
+        A bridge leaves no jump, since a path that ends near a barrier has all but surely touched
+        it, or soon will. The exception is a dividend that takes it across at maturity.
+        """
+        width = _CROSSING_WIDTH * safe_sqrt(move.variance)
+        if self.fixings is not None:
+            return region.inflow(move.after, width)
+        if move.cum_dividend is None or region.low is None:
+            return 0.0
+        fall = move.cum_dividend - move.after
+        # Narrow enough to stay clear of the bridge's own kink, a fall away.
+        inflow = region._replace(high=None).inflow(move.after, jnp.minimum(width, fall / 4))
+        return jnp.where(per_path(reached(move.end, self.maturity)), inflow, 0.0)
 
     def smooth_fold(self, market: Market) -> Fold:
         """Draws each period given that it survives, and the last given that it pays too.

@@ -125,6 +125,10 @@ class Contract(Checked, PayoffOnPaths):
         """Whether it can end at any instant, the first included. Steps then start short."""
         return False
 
+    def barriers(self) -> tuple[Real, Real] | None:
+        """The lower and the upper level whose touch changes it, of which one may be None."""
+        return None
+
     def grows_with_spot(self) -> Real:
         """Whether the payoff may be in proportion to a very high spot."""
         return True

@@ -35,6 +35,30 @@ class SmoothWithDividends(Capability):
         """As `smooth_fold`. Its moves hold no dividends, so it makes the spot fall itself."""
 
 
+class Pathwise(NamedTuple):
+    """A payoff in a form that is right when it is differentiated once, along any paths.
+
+    Attributes:
+        fold: Has the mean of the contract's own. Its moves hold any cash dividends.
+        pinned: The dates on which the spot must stand still while its density moves, since the
+            fold may jump in it; or None.
+        typical: A value near the price. Only the excess over it is weighted by a likelihood ratio.
+    """
+
+    fold: Fold
+    pinned: Real = None
+    typical: Real = None
+
+
+class SmoothUnderLeverage(Capability):
+    """It has first derivatives under a `ReadsSpot` model, where only a single step is Gaussian."""
+
+    premises = PAYOFF
+
+    @abc.abstractmethod
+    def pathwise(self, market: Market) -> Pathwise: ...
+
+
 class LognormalMean(Capability):
     """An option on the spot at one date, whose mean under a lognormal spot has a formula.
 

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 
 from jaxsv.arrays import Real
 from jaxsv.contracts.log_return import LogReturn, correlated_part
+from jaxsv.dynamics import Step
 from jaxsv.formulas.bridge_survival import survives_one, survives_two
+from jaxsv.formulas.lognormal import normal_pdf
 from jaxsv.formulas.smoothing import confined
 from jaxsv.market import Market
 from jaxsv.numerics.quotients import inverse, quotient, root
-from jaxsv.numerics.safe import safe_divide, tiny
+from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
 from jaxsv.process import Move
 
 # A log of the spot over today's that no path reaches.
@@ -41,16 +43,34 @@ class VarianceSlope(NamedTuple):
 
     def after(self, move: Move, market: Market) -> tuple["VarianceSlope", jax.Array]:
         """The next state, and the slope of the move's variance in the log spot: ρξΔt in Heston."""
-        length, correlated = move.end - move.start, correlated_part(move, market)
-        level = move.variance * safe_divide(1.0, length)
+        if move.leveraged is None:
+            correlated = correlated_part(move, market)
+            return self._after(move, Step(move.variance, correlated, move.residual))
+        # Only the factors' part need be estimated: the leverage's is known.
+        step, level, slope = move.leveraged
+        state, of_factors = self._after(move, step)
+        return state, level * of_factors + 2 * slope * step.variance
+
+    def _after(self, move: Move, step: Step) -> tuple["VarianceSlope", jax.Array]:
+        length, correlated = move.end - move.start, step.correlated
+        level = step.variance * safe_divide(1.0, length)
         between = (move.start > 0) * (self.correlated + correlated) / 2
         product = self.product + (level - self.level) * between
         square = self.square + between**2
-        explained = move.variance - move.residual
-        scale = (square + _RIDGE * explained + tiny()) * (move.variance + tiny())
+        explained = step.variance - step.residual
+        scale = (square + _RIDGE * explained + tiny()) * (step.variance + tiny())
         return VarianceSlope(level, correlated, product, square), quotient(
             length * product * explained, scale
         )
+
+
+def bridge_variance(move: Move) -> jax.Array:
+    """The move's variance, with any leverage read halfway between its ends."""
+    if move.leveraged is None:
+        return move.variance
+    step, level, slope = move.leveraged
+    martingale = step.correlated + safe_sqrt(step.residual) * move.normal
+    return (level + slope * martingale / 2) ** 2 * step.variance
 
 
 class LiveRegion(NamedTuple):
@@ -62,6 +82,21 @@ class LiveRegion(NamedTuple):
     def holds(self, log_spot: Real) -> jax.Array:
         above = True if self.low is None else log_spot > self.low
         return jnp.asarray(above & (True if self.high is None else log_spot < self.high))
+
+    def inflow(self, log_spot: Real, width: Real) -> Real:
+        """Zero, with the first derivative that `holds` has in the mean.
+
+        That is the density at a level times the speed across it. A Gaussian kernel of order four
+        stands for the density.
+        """
+
+        def across(distance: jax.Array) -> jax.Array:
+            held, scale = jax.lax.stop_gradient((distance, safe_divide(1.0, width)))
+            z = jnp.clip(held * scale, -_FAR, _FAR)
+            return scale * normal_pdf(z) * (3 - z * z) / 2 * (distance - held)
+
+        above = 0.0 if self.low is None else across(log_spot - self.low)
+        return above + (0.0 if self.high is None else across(self.high - log_spot))
 
     def holds_bridge(self, start: Real, end: Real, variance: Real, slope: Real) -> jax.Array:
         """The chance that a bridge stays inside, if its variance has this slope in the log spot.

@@ -11,7 +11,12 @@ import numpy as np
 
 from jaxsv.arrays import Real
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import SmoothPayoff, SmoothWithDividends
+from jaxsv.contracts.capabilities import (
+    Pathwise,
+    SmoothPayoff,
+    SmoothUnderLeverage,
+    SmoothWithDividends,
+)
 from jaxsv.contracts.log_return import LogReturn
 from jaxsv.contracts.paying import ruin
 from jaxsv.contracts.schedule import ends_on, require_list
@@ -43,7 +48,7 @@ class _Scored(NamedTuple):
     log_density: Real
 
 
-class PathPayoff(WithFunction, SmoothPayoff, SmoothWithDividends):
+class PathPayoff(WithFunction, SmoothPayoff, SmoothWithDividends, SmoothUnderLeverage):
     """Pays what a function makes of the spots at some dates.
 
     Attributes:
@@ -113,8 +118,7 @@ class PathPayoff(WithFunction, SmoothPayoff, SmoothWithDividends):
             return self._recorded(record, move, move.after)
 
         def value(record: jax.Array) -> jax.Array:
-            spots = per_path(per_path(market.spot)) * jnp.exp(jnp.moveaxis(record, 0, -1))
-            return self._present_value(spots, self.parameters, market)
+            return self._present_value(_spots(record, market), self.parameters, market)
 
         return Fold(0.0, update, value)
 
@@ -163,6 +167,19 @@ class PathPayoff(WithFunction, SmoothPayoff, SmoothWithDividends):
         scored = ruin.by_likelihood_ratio(ruin.paying(excess, market), market, self.dates)
         return scored._replace(value=lambda state: typical + scored.value(state))
 
+    def pathwise(self, market: Market) -> Pathwise:
+        if self.smooth:
+            return Pathwise(self.fold(market))
+        parameters = self._held_parameters()
+
+        def value(record: jax.Array) -> jax.Array:
+            spots = jax.lax.stop_gradient(_spots(record, market))
+            return self._present_value(spots, parameters, market)
+
+        forwards = market.with_numbers(spot=per_path(per_path(market.spot))).forward(self.dates)
+        typical = self._typical(forwards, parameters, market)[..., 0]
+        return Pathwise(self.fold(market)._replace(value=value), self.dates, typical)
+
     def _held_parameters(self) -> Mapping[str, Real]:
         return forbid_gradient(
             self.parameters,
@@ -190,6 +207,11 @@ class PathPayoff(WithFunction, SmoothPayoff, SmoothWithDividends):
 
         of_paths = jnp.vectorize(of_path, signature="(n)" + ",()" * len(parameters) + "->()")
         return of_paths(spots, *map(per_path, parameters.values()))
+
+
+def _spots(record: jax.Array, market: Market) -> jax.Array:
+    """From a record of logs over today's spot, with the dates moved to the last axis."""
+    return per_path(per_path(market.spot)) * jnp.exp(jnp.moveaxis(record, 0, -1))
 
 
 def smooth_step(x: Real, width: Real) -> jax.Array:

@@ -12,7 +12,13 @@ from jaxsv.arrays import Real
 from jaxsv.capabilities import follows
 from jaxsv.contracts.barrier import Barrier, WithBarriers
 from jaxsv.contracts.base import Fold
-from jaxsv.contracts.capabilities import BoundaryProblem, GridPayoff, GridTerms
+from jaxsv.contracts.capabilities import (
+    BoundaryProblem,
+    GridPayoff,
+    GridTerms,
+    Pathwise,
+    SmoothUnderLeverage,
+)
 from jaxsv.contracts.expiry import Variance, behind_barriers
 from jaxsv.contracts.user_function import STEEP_RISES, WithFunction, outgrows
 from jaxsv.contracts.vanilla import European
@@ -32,10 +38,11 @@ _WEIGHTS = (
 )
 
 
-class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff):
+class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff, SmoothUnderLeverage):
     """Pays what a function makes of the spot at maturity, with or without barriers.
 
     `FiniteDifference` and `MixedPDE` give its price and all its greeks, and `MonteCarlo` its price.
+    Under local volatility `MonteCarlo` has its greeks too.
 
     Attributes:
         function: From one spot to the amount paid. Any JAX code will do, kinks and jumps included.
@@ -134,15 +141,33 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff):
 
     @follows("payoff")
     def fold(self, market: Market) -> Fold:
+        return self._fold(market, is_pinned=False)
+
+    @follows("payoff")
+    def pathwise(self, market: Market) -> Pathwise:
+        forward = per_path(market.forward(self.maturity))
+        typical = (
+            market.discount(self.maturity) * self.payoff(jax.lax.stop_gradient(forward))[..., 0]
+        )
+        # A path that ends at its forward has most likely knocked nothing in.
+        typical = jnp.where(jnp.isfinite(typical) & (self.knock == "out"), typical, 0.0)
+        return Pathwise(self._fold(market, is_pinned=True), jnp.ravel(self.maturity), typical)
+
+    def _fold(self, market: Market, *, is_pinned: bool) -> Fold:
         """Follows the path as options struck at zero do, whose values tell how it ended."""
         discount = per_path(market.discount(self.maturity))
+
+        def payoff(spot: jax.Array) -> jax.Array:
+            return self.payoff(jax.lax.stop_gradient(spot) if is_pinned else spot)
+
         if not self._has_barrier:
             asset = European(0.0, self.maturity).fold(market)
-            return asset._replace(value=lambda s: discount * self.payoff(asset.value(s) / discount))
+            return asset._replace(value=lambda s: discount * payoff(asset.value(s) / discount))
 
         def option(kind: str, knock: str, rebate: Real = 0.0) -> Fold:
             terms = (self.lower, self.upper, knock, rebate, self.fixings)
-            return Barrier(0.0, self.maturity, kind, *terms).fold(market)
+            barrier = Barrier(0.0, self.maturity, kind, *terms)
+            return barrier.pathwise(market).fold if is_pinned else barrier.fold(market)
 
         rebate = option("put", self.knock, 0.0 if self.rebate is None else self.rebate)
 
@@ -152,7 +177,7 @@ class TerminalPayoff(WithFunction, WithBarriers, BoundaryProblem, GridPayoff):
             ) / discount
             untouched = option("put", "in", 1.0).value(state)
             share = untouched if self.knock == "out" else discount - untouched
-            return share * self.payoff(spot) + rebate.value(state)
+            return share * payoff(spot) + rebate.value(state)
 
         return rebate._replace(value=value)
 

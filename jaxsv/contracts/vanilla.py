@@ -20,8 +20,10 @@ from jaxsv.contracts.capabilities import (
     LognormalMean,
     ParityWithDividends,
     PathExposure,
+    Pathwise,
     PutCallParity,
     SmoothPayoff,
+    SmoothUnderLeverage,
     SmoothWithDividends,
 )
 from jaxsv.contracts.expiry import Variance
@@ -137,7 +139,9 @@ class Vanilla(Option, LognormalMean, FourierPayoff, SmoothPayoff, PathExposure, 
         return Lognormal(units, log_spot + ahead.carry - log_strike, ahead.first)
 
 
-class European(Vanilla, PutCallParity, SmoothWithDividends, ParityWithDividends):
+class European(
+    Vanilla, PutCallParity, SmoothWithDividends, ParityWithDividends, SmoothUnderLeverage
+):
     """Pays (S − K)⁺ for a call, or (K − S)⁺ for a put, at maturity.
 
     Attributes:
@@ -175,6 +179,9 @@ class European(Vanilla, PutCallParity, SmoothWithDividends, ParityWithDividends)
 
         return on_last_spot(mean_payoff, self, market)
 
+    def pathwise(self, market: Market) -> Pathwise:
+        return Pathwise(self.fold(market))
+
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:
         return lognormal_option(log_forward, strike, variance, side)
@@ -209,7 +216,7 @@ class European(Vanilla, PutCallParity, SmoothWithDividends, ParityWithDividends)
         return self._claim(self.strike + tiny() * market.spot, market, ahead, log_spot)
 
 
-class Digital(Vanilla, SmoothWithDividends):
+class Digital(Vanilla, SmoothWithDividends, SmoothUnderLeverage):
     """Pays `cash` at maturity if the spot is above the strike (call) or not above it (put).
 
     Attributes:
@@ -248,6 +255,26 @@ class Digital(Vanilla, SmoothWithDividends):
             return per_path(self.cash) * jnp.where(per_path(self.sign) > 0, above, 1 - above)
 
         return on_last_spot(mean_payoff, self, market)
+
+    def pathwise(self, market: Market) -> Pathwise:
+        """Integrates out the spot's own noise in the last step, which it takes for Gaussian."""
+        cash = market.cash_dividends
+
+        def update(state: tuple[Real, ...], move: Move) -> tuple[Real, ...]:
+            fall = 0.0 if move.cum_dividend is None else move.after - move.cum_dividend
+            paid = 0.0 if cash is None else cash.paid(move.start, move.end)
+            last = (move.before + move.mean - fall, move.residual, paid)
+            live = move.within(self.maturity)
+            return tuple(jnp.where(live, new, old) for new, old in zip(last, state, strict=True))
+
+        def value(state: tuple[Real, ...]) -> jax.Array:
+            mean, variance, paid = state
+            wide = jax.tree.map(per_path, self)
+            log_forward = per_path(jnp.log(market.spot)) + mean + variance / 2
+            chance = lognormal_digital(log_forward, wide.strike + paid, variance, wide.sign)
+            return per_path(market.discount(self.maturity)) * wide.cash * chance
+
+        return Pathwise(Fold((0.0, 0.0, 0.0), update, value))
 
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:

@@ -18,7 +18,7 @@ def with_expiring(run: Run, job: Job) -> Run:
     def variance() -> jax.Array:
         process = job.model.spot_process(job.market, jnp.array([0.0, 1 / DAYS_A_YEAR]), None)
         start = Path(jax.tree.map(per_path, process.initial), jnp.zeros(1))
-        return jnp.mean(process.variance(start))
+        return jnp.mean(jnp.atleast_1d(process.variance(start)), axis=-1)  # for each spot
 
     expires = is_today(job.contract.maturities())
     replicates = settled(run.replicates, expires, job.contract, job.market, variance)

@@ -142,5 +142,7 @@ def _bumped_models(
     mean, is_known = pace.mean_variance(horizon), (today > _LEAST_BUMP**2) & (pace.v0 > 0)
     typical = jnp.where(is_known, today * mean / pace.v0, mean)
     lowest = jnp.where(is_known, jnp.minimum(today, typical), typical)
+    if (own := process.typical_variance(horizon)) is not None:
+        typical = lowest = own
     bump = jnp.maximum(_SHARE * jnp.sqrt(lowest), _LEAST_BUMP)
     return jnp.sqrt(typical), bump, jax.vmap(model.bump_vol)(bump * _BUMPS[:, 1])

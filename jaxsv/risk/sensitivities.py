@@ -14,11 +14,13 @@ from jaxsv.market import Market
 from jaxsv.methods.base import Method, Split
 from jaxsv.methods.packing import Room
 from jaxsv.models.base import Model
+from jaxsv.models.capabilities import lognormal_refusal
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.transfer import on_device
 from jaxsv.risk.first_order import first_order
 from jaxsv.risk.of_grid import of_grid
+from jaxsv.risk.of_leverage import of_leverage
 from jaxsv.risk.of_policy import of_policy, with_policy_bias
 from jaxsv.risk.second_order import of_formula, of_simulation
 
@@ -104,6 +106,8 @@ def _greeks(
     method = split.pieces[0].method
     if method.extrapolates:
         run, slopes, *curvatures = of_grid(split, model, market, key, order)
+    elif method.smooths_payoff and lognormal_refusal(model):
+        run, slopes, *curvatures = of_leverage(split, model, market, key, order)
     elif order == 1:
         run, slopes = first_order(split, model, market, key)
     else:

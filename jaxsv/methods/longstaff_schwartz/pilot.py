@@ -130,7 +130,7 @@ def _recorded_step(
     time_step, paths = entry(simulation.process.time_steps, node), len(position.path.log_spot)
     noise = simulation.noise(seed, node, paths)
     following, move = simulation.move(position, time_step, noise)
-    state = features(simulation.process, position.path)
+    state = features(simulation.process, position.path, time_step.start)
     drawn = shocks(time_step, move, noise), jnp.broadcast_to(move.variance, (paths,))
     record = _Record(position.path.log_spot, position.cum_dividend, state, *drawn)
     return without_weight(following), jax.tree.map(lambda x: x.astype(jnp.float32), record)

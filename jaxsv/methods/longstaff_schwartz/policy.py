@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsv.arrays import PerPath
+from jaxsv.arrays import PerPath, Scalar
 from jaxsv.dynamics import Noise
 from jaxsv.methods.longstaff_schwartz.regression import combined
 from jaxsv.methods.longstaff_schwartz.terms import Terms
@@ -153,9 +153,9 @@ class Rule(NamedTuple):
         return sum(gains, jnp.zeros(()))
 
 
-def features(process: SpotProcess, path: Path) -> PerPath:
+def features(process: SpotProcess, path: Path, time: Scalar) -> PerPath:
     """What the forecasts are linear in. They have no derivative."""
-    path, width = lax.stop_gradient(path), len(path.log_spot)
+    path, width = lax.stop_gradient(path._replace(time=time)), len(path.log_spot)
     variance = lax.stop_gradient(jnp.maximum(process.variance(path), 0.0))
     log_spot = jnp.clip(path.log_spot, -_FARTHEST_LOG, _FARTHEST_LOG)
     own = [jnp.ones(()), log_spot, jnp.sqrt(variance), fast_log(variance + _LOW_VARIANCE)]

@@ -40,7 +40,8 @@ class Terms(NamedTuple):
         sign: 1 for a call and −1 for a put.
         strike: The strike.
         spot: Today's spot.
-        discount: The discount factor of the node.
+        time: The time of the node.
+        discount: Its discount factor.
         is_open: Whether the node allows exercise. Today's is left to the caller.
         next: The forward for the next date that allows it.
         last: The forward for the maturity.
@@ -49,6 +50,7 @@ class Terms(NamedTuple):
     sign: Scalar
     strike: Scalar
     spot: Scalar
+    time: Scalar
     discount: Scalar
     is_open: jax.Array
     next: Forward
@@ -72,7 +74,7 @@ class Terms(NamedTuple):
                 cash = grown * (dividends.is_between(starts, date) * shares).sum(axis=-1)
             return Forward(grown * jnp.exp(-market.carry(starts)), cash, discount * contract.strike)
 
-        numbers = (contract.sign, contract.strike, market.spot, market.discount(starts))
+        numbers = (contract.sign, contract.strike, market.spot, starts, market.discount(starts))
         terms = cls(*numbers, is_open, forward(following), forward(times[-1]))
         return jax.tree.map(lambda x: jnp.broadcast_to(x, starts.shape), terms)
 

@@ -90,6 +90,7 @@ class Simulation(NamedTuple):
 
     def move(self, position: Position, time_step: TimeStep, noise: Noise) -> tuple[Position, Move]:
         path, move = self.process.advance(position.path, time_step, noise)
+        path = path._replace(time=None)  # as at the start; the terms hold it
         if position.cum_dividend is None or move.cum_dividend is None:
             return Position(path, None), move
         # The steps that pad a grid must not forget a dividend at maturity.
@@ -101,7 +102,9 @@ class Simulation(NamedTuple):
         spot = terms.spot * jnp.exp(position.path.log_spot)
         value = terms.exercise_value(spot, position.cum_dividend)
         terms, spot = lax.stop_gradient((terms, spot))
-        view = View.of(terms, spot, rule.forecast.of(features(self.process, position.path)))
+        view = View.of(
+            terms, spot, rule.forecast.of(features(self.process, position.path, terms.time))
+        )
         return value, terms.gain(spot, value), view
 
     def advance(self, holder: Holder, step: tuple[TimeStep, Terms, Rule], noise: Noise) -> Holder:

@@ -1,6 +1,7 @@
 """The mean payoff in a market with cash dividends."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,18 +19,25 @@ from jaxsv.process import Move, SpotProcess, per_path, with_dividends
 
 
 def mean_with_dividends(
-    job: Job, process: SpotProcess, *, smooth: bool, is_own_scheme: bool
+    job: Job,
+    process: SpotProcess,
+    fold_of: Callable[[Any], Fold],
+    *,
+    smooth: bool,
+    is_own_scheme: bool,
 ) -> Run:
     """From the model's process, which pays nothing. A call in a heavy tail comes from its put.
 
     Parity counts the dividends that are really paid. It takes off each whole amount, and the paths
     give back the part that a spot below it cannot pay, which is bounded.
+
+    `fold_of` gives a contract's fold. A `smooth` one makes the spot fall itself.
     """
     contract, market = job.contract, job.market
     cash: Any = market.cash_dividends
 
     def mean(job: Job, extra: Fold | None = None) -> Run:
-        fold = (job.contract.paying_smooth_fold if smooth else job.contract.fold)(market)
+        fold = fold_of(job.contract)
         fold = fold if extra is None else fold.joined(extra, operator.add)
         paths = process if smooth else with_dividends(process, market)
         return checked_mean(job, paths, fold, is_own_scheme=is_own_scheme)

@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 
 from jaxsv.arrays import concrete
-from jaxsv.capabilities import is_built_in, lack_of
-from jaxsv.contracts.base import Contract, PayoffOnPaths
-from jaxsv.contracts.capabilities import SmoothPayoff, SmoothWithDividends
+from jaxsv.capabilities import has, is_built_in, lack_of
+from jaxsv.contracts.base import Contract, Fold, PayoffOnPaths
+from jaxsv.contracts.capabilities import SmoothPayoff, SmoothUnderLeverage, SmoothWithDividends
 from jaxsv.estimate import Estimate
 from jaxsv.fields import choice
 from jaxsv.market import Market
@@ -23,16 +23,17 @@ from jaxsv.methods.monte_carlo.estimator import Estimator
 from jaxsv.methods.monte_carlo.geometric_control import GeometricControl
 from jaxsv.methods.monte_carlo.guides import GuideChoice, guide_refusal, require_guide
 from jaxsv.methods.monte_carlo.martingale_control import MartingaleControl
+from jaxsv.methods.monte_carlo.pathwise import NO_CURVATURE, pathwise_mean
 from jaxsv.methods.monte_carlo.pilot import Pilot
 from jaxsv.methods.monte_carlo.right_tail import by_bounded_side, checked_mean
 from jaxsv.methods.packing import Packed, Room, along_each_axis, as_given, in_a_list
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import lognormal_refusal
+from jaxsv.models.capabilities import ReadsSpot, lognormal_refusal
 from jaxsv.numerics.padding import padded_size
 from jaxsv.programs.callers import level_of_caller
 from jaxsv.simulation.chunks import Layout
-from jaxsv.transforms.derivative_rules import with_derivative_of
+from jaxsv.transforms.derivative_rules import forbid_second_derivative, with_derivative_of
 
 # Each contract keeps its own state on each path, so many contracts call for narrower chunks.
 _CONTRACTS_AT_FULL_WIDTH = 512
@@ -110,6 +111,11 @@ class MonteCarlo(PathMethod):
         self, model: Model, contract: Contract, market: Market | None = None
     ) -> str | None:
         """Why a price that the method can give has no derivative that it can trust."""
+        if lognormal_refusal(model) and has(model, ReadsSpot):
+            need = (
+                "it has no `pathwise` form for a volatility that reads the spot: use a PathPayoff"
+            )
+            return lack_of(contract, SmoothUnderLeverage, need)
         if market is not None and market.cash_dividends is not None:
             need = (
                 "it has no smooth payoff for a spot that pays cash dividends, "
@@ -161,6 +167,12 @@ class MonteCarlo(PathMethod):
 
         return smoothed(job) if smooth else with_derivative_of(plain, in_plain_form)(job)
 
+    def _run(self, job: Job, *, smooth: bool) -> Run:
+        run = super()._run(job, smooth=smooth)
+        if smooth or not lognormal_refusal(job.model):
+            return run
+        return run._replace(replicates=forbid_second_derivative(run.replicates, NO_CURVATURE))
+
     def review(self, estimate: Estimate) -> None:
         super().review(estimate)
         effective = None if estimate.effective_paths is None else concrete(estimate.effective_paths)
@@ -183,15 +195,22 @@ class MonteCarlo(PathMethod):
         if smooth and (reason := self.derivative_refusal(job.model, contract, job.market)):
             what = f"{type(contract).__name__} under {type(job.model).__name__}"
             raise ValueError(f"MonteCarlo cannot differentiate a {what}: {reason}.")
-        if job.market.cash_dividends is not None:
+        if smooth and lognormal_refusal(job.model):
             process = self._estimator(smooth).process(job)
-            return mean_with_dividends(
-                job, process, smooth=smooth, is_own_scheme=self.scheme is None
-            )
+            return pathwise_mean(job, process, is_own_scheme=self.scheme is None)
+        if job.market.cash_dividends is not None:
+            return self._mean_with_dividends(job, smooth=smooth)
         estimate = functools.partial(self._run_by, self._estimator(smooth))
         # Importance sampling is itself the way to reach a tail, and a user's guide is for one side.
         keeps_side = self.importance is not None or callable(self.control and self.control.hedge())
         return estimate(job) if keeps_side else by_bounded_side(estimate, job)
+
+    def _mean_with_dividends(self, job: Job, *, smooth: bool) -> Run:
+        def fold_of(contract: Any) -> Fold:
+            return (contract.paying_smooth_fold if smooth else contract.fold)(job.market)
+
+        process, is_own = self._estimator(smooth).process(job), self.scheme is None
+        return mean_with_dividends(job, process, fold_of, smooth=smooth, is_own_scheme=is_own)
 
     def _run_by(self, estimator: Estimator, job: Job) -> Run:
         if isinstance(self.control, GeometricControl):
