@@ -9,14 +9,15 @@ from jaxsv.arrays import Real, Scalar
 from jaxsv.contracts.base import Contract
 from jaxsv.market import Market
 from jaxsv.models.base import Model
-from jaxsv.numerics.safe import safe_sqrt
+from jaxsv.numerics.safe import safe_sqrt, tiny
+from jaxsv.process import Path, SpotProcess, per_path
 from jaxsv.simulation.spacing import pace_of
 from jaxsv.times import DAYS_A_YEAR, is_today
 
 # As shares of the spot's deviation at maturity and of the vol. Noise goes as one over their root,
 # and the error of a narrow difference as their square. A local vol may be half that at the money,
 # and must stay positive two bumps down.
-_SPOT_SHARE, _VOL_SHARE = 0.15, 0.1
+_SPOT_SHARE, _VOL_SHARE = 0.12, 0.1
 # They keep a difference finite with no vol, and the spot positive with much of it.
 _LEAST_VOL, _GREATEST_BUMP = 0.01, 0.2
 # The bumps that must fit between the spot and a barrier: two, and a margin.
@@ -56,14 +57,29 @@ class Bumps(NamedTuple):
         return cls(up, down, _VOL_SHARE * vol)
 
 
+def gamma_shape(model: Model, market: Market, moves: Real) -> Real:
+    """Roughly gamma after each move of the spot, on a last axis, over gamma where it is.
+
+    The pricing equation makes σ²S²Γ smooth in the spot. Gamma itself has all the detail of today's
+    local vol, which on an index doubles within a bump or two.
+    """
+    process = _first_day(model, market)
+    factors, growth = jax.tree.map(per_path, process.initial), 1 + moves / per_path(market.spot)
+    here, there = (process.variance(Path(factors, x)) for x in (jnp.zeros(1), jnp.log(growth)))
+    return (here + tiny()) / (there + tiny()) / growth**2
+
+
+def _first_day(model: Model, market: Market) -> SpotProcess:
+    return model.spot_process(market, jnp.array([0.0, 1 / DAYS_A_YEAR]), None)
+
+
 def _earliest(dates: Real, latest: Scalar) -> Scalar:
     """Of those after today."""
     return jnp.min(jnp.append(jnp.where(is_today(dates), latest, dates), latest))
 
 
 def _typical_vol(model: Model, market: Market, horizon: Scalar) -> Scalar:
-    process = model.spot_process(market, jnp.array([0.0, 1 / DAYS_A_YEAR]), None)
-    variance = process.typical_variance(horizon)
+    variance = _first_day(model, market).typical_variance(horizon)
     variance = pace_of(model).mean_variance(horizon) if variance is None else variance
     return jnp.maximum(safe_sqrt(variance), _LEAST_VOL)
 

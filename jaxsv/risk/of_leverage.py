@@ -4,6 +4,7 @@ Gamma, vanna and volga are wide differences of delta and vega on the same draws.
 gives two derivatives at a bumped spot and vol, and serves for all of it.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,8 +21,9 @@ from jaxsv.methods.job import Job
 from jaxsv.methods.monte_carlo.pathwise import NO_CURVATURE
 from jaxsv.models.base import Model
 from jaxsv.numerics.padding import repeat_last
+from jaxsv.process import per_path
 from jaxsv.programs.jit import program
-from jaxsv.risk.bumps import Bumps
+from jaxsv.risk.bumps import Bumps, gamma_shape
 from jaxsv.risk.shifts import SPOT, VOL, Directions, Shifts
 from jaxsv.risk.volga import map_each
 from jaxsv.times import is_today
@@ -29,10 +31,12 @@ from jaxsv.transforms.derivative_rules import forbid_gradient
 
 # The bumps of a difference, in widths: a narrow pair and a wide one.
 _STEPS = np.array([1.0, -1.0, 2.0, -2.0])
+# The midpoint rule over a bump, since a table has kinks.
+_NODES = (np.arange(64) + 0.5) / 64
 
 
 class _Found(NamedTuple):
-    """The replicates' derivatives in two directions, and how far the spot and the vol had moved."""
+    """The replicates' derivatives in two directions, and the `_moments` of the two bumps."""
 
     slopes: Real
     spot: Real
@@ -56,34 +60,40 @@ def of_leverage(split: Split, model: Model, market: Market, key: KeyWords, order
     results = split.run(model, key), directions.shifts(firsts)
     if order == 1:
         return results
-    return *results, *_curvatures(split, model, jax.tree.map(lambda x: x[len(pairs) :], found))
+    return *results, *_curvatures(
+        split, model, firsts, jax.tree.map(lambda x: x[len(pairs) :], found)
+    )
 
 
-def _curvatures(split: Split, model: Model, bumped: _Found) -> tuple[Estimate, ...]:
-    """Vanna has two differences, of which each contract takes the one with the smaller error."""
-    half = len(_STEPS)
-    gamma, of_vega = (_difference(bumped.slopes[:half, k], bumped.spot[:half]) for k in (SPOT, VOL))
-    of_delta, volga = (_difference(bumped.slopes[half:, k], bumped.vol[half:]) for k in (SPOT, VOL))
-    vanna = _either(of_vega.stderr < of_delta.stderr, of_vega, of_delta)
+def _curvatures(split: Split, model: Model, firsts: Real, bumped: _Found) -> tuple[Estimate, ...]:
+    """From the derivatives with no bump, and those at each of the `_STEPS` in spot and in vol."""
+    half, changes = len(_STEPS), bumped.slopes - firsts[:2]
+    gamma = _slope(changes[:half, SPOT], bumped.spot[:half])
+    vanna, volga = (_slope(changes[half:, k], bumped.vol[half:]) for k in (SPOT, VOL))
     if not split.pieces[0].plan.expires_today:
         return gamma, vanna, volga
     expires, at_expiry = split.map(_gamma_at_expiry, model)
-    return _either(expires, pool(at_expiry), gamma), vanna, volga
+    where = functools.partial(namespace(gamma, expires).where, expires)
+    return jax.tree.map(where, pool(at_expiry), gamma), vanna, volga
 
 
-def _difference(values: Real, bumps: Real) -> Estimate:
-    """Extrapolated from the narrow and the wide difference. Its error counts the correction."""
-    xp = namespace(values)
-    narrow, wide = ((values[k] - values[k + 1]) / (bumps[k] - bumps[k + 1]) for k in (0, 2))
-    is_central = bumps[0] * bumps[1] != 0
-    correction = (narrow - wide) / xp.where(is_central, 3.0, 1.0)
-    estimate = pool(narrow + correction)
-    return Estimate(estimate.value, xp.hypot(estimate.stderr, correction.mean(axis=0)))
+def _slope(changes: Real, moments: Real) -> Estimate:
+    """At no bump, from a cubic through all the changes. Its error counts the gap to a line through
+    the narrow two. Where bumps go one way only, those are a line and a constant."""
+    xp, moments = (
+        namespace(changes, moments),
+        namespace(moments).moveaxis(moments, (0, 1), (-2, -1)),
+    )
 
+    def fitted(size: int, spare: list[int]) -> Real:
+        rows = moments[..., :size, :size]
+        # A bump of zero changes nothing, so its row is spent on setting a high power to zero.
+        rows = xp.where(rows[..., :1] == 0, np.eye(size)[spare], rows)
+        weights = xp.moveaxis(xp.linalg.inv(rows)[..., 0, :], -1, 0)
+        return (weights[:, None] * changes[:size]).sum(axis=0)
 
-def _either(condition: Real, chosen: Estimate, other: Estimate) -> Estimate:
-    xp = namespace(chosen, other)
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, other)
+    high, low = pool(fitted(4, [2, 2, 3, 3])), pool(fitted(2, [1, 1]))
+    return Estimate(high.value, xp.hypot(high.stderr, high.value - low.value))
 
 
 @program(label="greeks")
@@ -97,7 +107,17 @@ def _slopes(piece: Piece, model: Model, key: KeyWords, firsts: Shifts, steps: ja
     def along(first: Shifts) -> jax.Array:
         return jax.jvp(lambda x: x.run(moved, model, key).replicates, (at,), (first,))[1]
 
-    return _Found(jax.vmap(along)(firsts), _flat(piece, spot), _flat(piece, at.vol))
+    nodes = per_path(spot) * _NODES
+    in_spot = _moments(spot, steps[SPOT], gamma_shape(model, piece.market, nodes))
+    in_vol = _moments(at.vol, steps[VOL], 1.0)
+    flat = jax.vmap(functools.partial(_flat, piece))
+    return _Found(jax.vmap(along)(firsts), flat(in_spot), flat(in_vol))
+
+
+def _moments(bump: Real, steps: Real, shape: Real) -> jax.Array:
+    """The integrals over a bump of a shape, given at the `_NODES`, times each power of the steps."""
+    powers = jnp.stack([(steps * _NODES) ** k for k in range(len(_STEPS))], axis=-1)
+    return jnp.moveaxis(jnp.mean(per_path(per_path(bump) * shape) * powers, axis=-2), -1, 0)
 
 
 @program(quick=True, label="greeks at expiry")
