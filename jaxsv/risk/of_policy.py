@@ -31,6 +31,8 @@ from jaxsv.transforms.derivative_rules import forbid_gradient
 # The bumps, as shares of the spot's deviation at maturity and of the vol. Here the noise of a gamma
 # is about as large as its truncation, each near 1 %.
 _SHARE = 0.2
+# A local vol gives gamma detail on a finer scale of the spot, so its bump is this much of the usual.
+_LOCAL_NARROWING = 0.4
 # The least and the greatest relative bump of the spot, and the least bump of the vol. They keep a
 # difference finite with no vol or no time, and the spot positive with much of both.
 _LEAST_BUMP, _GREATEST_BUMP = 1e-3, 0.2
@@ -134,7 +136,7 @@ def _is_exercised(split: Split, replicates: Real) -> Real:
 def _bumped_models(
     model: Model, market: Market, pace: Pace, horizon: jax.Array
 ) -> tuple[jax.Array, jax.Array, Model]:
-    """The typical vol, its bump, and the model at each of the `_BUMPS`."""
+    """The vol that scales a bump of the spot, the vol's own bump, and the model at each of the `_BUMPS`."""
     market = market.with_numbers(spot=jnp.mean(market.spot))
     process = model.spot_process(market, jnp.array([0.0, 1 / DAYS_A_YEAR]), None)
     today = jnp.mean(process.variance(Path(jax.tree.map(per_path, process.initial), jnp.zeros(1))))
@@ -143,6 +145,6 @@ def _bumped_models(
     typical = jnp.where(is_known, today * mean / pace.v0, mean)
     lowest = jnp.where(is_known, jnp.minimum(today, typical), typical)
     if (own := process.typical_variance(horizon)) is not None:
-        typical = lowest = own
+        typical, lowest = _LOCAL_NARROWING**2 * own, own
     bump = jnp.maximum(_SHARE * jnp.sqrt(lowest), _LEAST_BUMP)
     return jnp.sqrt(typical), bump, jax.vmap(model.bump_vol)(bump * _BUMPS[:, 1])

@@ -110,14 +110,16 @@ class LongstaffSchwartz(PathMethod):
             model.default_steps if contract.exercise_dates() is not None else _AMERICAN_STEPS
         )
 
-    def spacing(self, model: Model, contract: Contract) -> Spacing:
+    def spacing(self, model: Model, contract: Any) -> Spacing:
+        # An American's steps are its dates of exercise, which are best even.
+        graded = contract.exercise_dates() is not None and self.grades_steps(model, contract)
         if self.steps is not None:
-            return Spacing.given(self.steps)
+            return Spacing.given(self.steps, graded=graded)
         least = self.least_steps(model, contract)
         chosen = Spacing.chosen(
             model, contract.maturities(), model.default_steps, least, MOST_STEPS
         )
-        return chosen._replace(nested="fine")
+        return chosen._replace(graded=graded, nested="fine")
 
     def options(self, model: Model, contract: Any, market: Market, *, padded: bool) -> _Options:
         formulas = (ClosedForm(), Fourier()) if market.cash_dividends is None else ()
