@@ -17,6 +17,7 @@ FIRSTS = ("price", "delta", "vega", "theta", "rho", "dividend_rho")
 SECONDS = ("gamma", "vanna", "volga")
 STRIKES, QUARTERS = np.array([85.0, 100.0, 110.0]), np.arange(1, 5) / 4
 CASH = sv.Market(100, 0.03, 0.01, cash_dividends=sv.Dividends([0.3, 1.0], [2.0, 3.0]))
+RUINOUS = sv.Market(100, 0.03, cash_dividends=sv.Dividends([0.9], [80.0]))
 MONTE_CARLO, GRID = sv.MonteCarlo(), sv.FiniteDifference()
 
 
@@ -86,7 +87,7 @@ SPOTS = sv.Market([79.0, 80.5, 90.0, 110.0], 0.03, 0.01)
         pytest.param(local_vol, sv.European(STRIKES, 1.0), MARKET, id="european"),
         slow(
             local_vol,
-            sv.Barrier(100, 1.0, lower=90, knock="in", rebate=2.0, fixings=QUARTERS),
+            sv.Barrier(100, 1.0, "put", lower=80, knock="in", rebate=2.0, fixings=QUARTERS),
             CASH,
             id="discrete-knock-in",
         ),
@@ -161,6 +162,10 @@ def two_factors():
             sv.Asian([100, 0], 1.0, fixings=QUARTERS, floating=[0, 1]),
             CASH,
             id="asian",
+        ),
+        exhaustive(constant, sv.Digital([0, 30], 1.0), RUINOUS, id="digital-ruined"),
+        exhaustive(
+            constant, sv.Asian(20, 1.0, average="geometric"), RUINOUS, id="geometric-ruined"
         ),
         exhaustive(two_factors, AUTOCALLABLE, MARKET, id="two-factors"),
     ],

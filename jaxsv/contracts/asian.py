@@ -162,6 +162,9 @@ class Asian(
         return averaging(self, market)
 
     def pathwise(self, market: Market) -> Pathwise:
+        if self.average == "geometric":
+            # The least blur keeps the log of an average of zero finite.
+            return Pathwise.steep_at_zero(self._blurred_fold(market, tiny()), market)
         return Pathwise(self.fold(market))
 
     def _blurred_fold(self, market: Market, more_blur: float) -> Fold:

@@ -12,6 +12,9 @@ from jaxsv.contracts.base import PAYOFF, Fold
 from jaxsv.contracts.exposure import Exposure
 from jaxsv.market import Market
 
+# From this multiple of a dividend, no one step takes the spot below it.
+_NEAR_RUIN = 3.0
+
 
 class SmoothPayoff(Capability):
     """Under a `ConditionallyLognormal` model, a path's payoff can be made safe to differentiate."""
@@ -41,13 +44,23 @@ class Pathwise(NamedTuple):
     Attributes:
         fold: Has the mean of the contract's own. Its moves hold any cash dividends.
         pinned: The dates on which the spot must stand still while its density moves, since the
-            fold may jump in it; or None.
+            fold may jump in it; or None. Ex-dates are added to any.
         typical: A value near the price. Only the excess over it is weighted by a likelihood ratio.
+        ceiling: The spot above which it need not stand still, or None.
     """
 
     fold: Fold
     pinned: Real = None
     typical: Real = None
+    ceiling: Real = None
+
+    @classmethod
+    def steep_at_zero(cls, fold: Fold, market: Market) -> "Pathwise":
+        """For a fold that may jump where a dividend leaves nothing. Few paths come near that."""
+        if market.cash_dividends is None:
+            return cls(fold)
+        ceiling = _NEAR_RUIN * market.cash_dividends.amounts.max()
+        return cls(fold, jnp.zeros(0), ceiling=ceiling)
 
 
 class SmoothUnderLeverage(Capability):

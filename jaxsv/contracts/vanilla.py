@@ -271,10 +271,11 @@ class Digital(Vanilla, SmoothWithDividends, SmoothUnderLeverage):
             mean, variance, paid = state
             wide = jax.tree.map(per_path, self)
             log_forward = per_path(jnp.log(market.spot)) + mean + variance / 2
-            chance = lognormal_digital(log_forward, wide.strike + paid, variance, wide.sign)
+            level = wide.strike + paid + tiny()  # a spot of zero does not beat a strike of zero
+            chance = lognormal_digital(log_forward, level, variance, wide.sign)
             return per_path(market.discount(self.maturity)) * wide.cash * chance
 
-        return Pathwise(Fold((0.0, 0.0, 0.0), update, value))
+        return Pathwise.steep_at_zero(Fold((0.0, 0.0, 0.0), update, value), market)
 
     @staticmethod
     def lognormal_mean(log_forward: Real, strike: Real, variance: Real, side: Real) -> jax.Array:

@@ -115,7 +115,7 @@ def _slopes(piece: Piece, model: Model, key: KeyWords, firsts: Shifts, steps: ja
 
 
 def _moments(bump: Real, steps: Real, shape: Real) -> jax.Array:
-    """The integrals over a bump of a shape, given at the `_NODES`, times each power of the steps."""
+    """The integrals over a bump of a shape, given at the `_NODES`, times each power of `steps`."""
     powers = jnp.stack([(steps * _NODES) ** k for k in range(len(_STEPS))], axis=-1)
     return jnp.moveaxis(jnp.mean(per_path(per_path(bump) * shape) * powers, axis=-2), -1, 0)
 

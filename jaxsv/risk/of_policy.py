@@ -31,7 +31,7 @@ from jaxsv.transforms.derivative_rules import forbid_gradient
 # The bumps, as shares of the spot's deviation at maturity and of the vol. Here the noise of a gamma
 # is about as large as its truncation, each near 1 %.
 _SHARE = 0.2
-# A local vol gives gamma detail on a finer scale of the spot, so its bump is this much of the usual.
+# A local vol gives gamma detail on a finer scale of the spot, so its bump is this much as wide.
 _LOCAL_NARROWING = 0.4
 # The least and the greatest relative bump of the spot, and the least bump of the vol. They keep a
 # difference finite with no vol or no time, and the spot positive with much of both.
@@ -136,7 +136,7 @@ def _is_exercised(split: Split, replicates: Real) -> Real:
 def _bumped_models(
     model: Model, market: Market, pace: Pace, horizon: jax.Array
 ) -> tuple[jax.Array, jax.Array, Model]:
-    """The vol that scales a bump of the spot, the vol's own bump, and the model at each of the `_BUMPS`."""
+    """The vol that scales the spot's bump, the vol's own, and the model at each of the `_BUMPS`."""
     market = market.with_numbers(spot=jnp.mean(market.spot))
     process = model.spot_process(market, jnp.array([0.0, 1 / DAYS_A_YEAR]), None)
     today = jnp.mean(process.variance(Path(jax.tree.map(per_path, process.initial), jnp.zeros(1))))

@@ -34,7 +34,7 @@ def pathwise_mean(job: Job, process: Any, *, is_own_scheme: bool) -> Run:
             # A fall is steep in the log where it leaves little, so ex-dates are pinned too.
             dates = jnp.concatenate([dates, cash.times])
             job = job._replace(market=guard_amounts(job.market, is_lipschitz=False))
-        process = PinnedProcess.of(process, lax.stop_gradient(dates))
+        process = PinnedProcess.of(process, *lax.stop_gradient((dates, form.ceiling)))
 
     def fold_of(contract: Any) -> Fold:
         fold = contract.pathwise(job.market).fold

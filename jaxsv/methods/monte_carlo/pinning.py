@@ -31,14 +31,18 @@ _LEAST_VARIANCE = 1e-10
 
 @dataclass(frozen=True)
 class PinnedProcess(SpotProcess):
-    """The process, with a Gaussian step onto each of the dates. It is for first derivatives."""
+    """The process, with a Gaussian step onto each of the dates. It is for first derivatives.
+
+    With a `ceiling`, a step pins only the paths that it is expected to leave below that spot.
+    """
 
     process: LeveragedProcess
     dates: Real
+    ceiling: Real
 
     @classmethod
-    def of(cls, process: LeveragedProcess, dates: Real) -> Self:
-        return cls(process.noises, process.initial, process.time_steps, process, dates)
+    def of(cls, process: LeveragedProcess, dates: Real, ceiling: Real) -> Self:
+        return cls(process.noises, process.initial, process.time_steps, process, dates, ceiling)
 
     def variance(self, path: Path) -> PerPath:
         return self.process.variance(path)
@@ -53,9 +57,11 @@ class PinnedProcess(SpotProcess):
         steering = self._steering(*lax.stop_gradient((factors, step, expansion, left)))
 
         deviation = root(expansion.loading**2 + 2 * expansion.curvature**2 + _LEAST_VARIANCE)
-        gain = lax.stop_gradient(jnp.where(is_due, inverse(deviation), steering))
         stretch = jnp.where(is_due, _change(deviation), 0.0)
         centre = process.log_today + path.log_spot + time_step.carry + expansion.mean
+        gain = lax.stop_gradient(jnp.where(is_due, inverse(deviation), steering))
+        if self.ceiling is not None:
+            gain = jnp.where(centre < jnp.log(self.ceiling), gain, 0.0)
         shift = computed_once(-gain * (_change(centre) + stretch * normal))
         expansion = expansion._replace(
             loading=jnp.where(is_due, deviation, expansion.loading),
