@@ -1,6 +1,7 @@
 """`price`: check the inputs, choose a method, and run it compiled."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -27,6 +28,7 @@ from jaxsv.methods.packing import Room
 from jaxsv.methods.rare_paths import warn_of_few_paths, warn_of_missed_forward
 from jaxsv.methods.tolerance import has_tolerance, sized_as, to_tolerance
 from jaxsv.models.base import Model
+from jaxsv.programs.callers import level_of_caller
 from jaxsv.programs.entry_point import entry_point
 from jaxsv.programs.jit import is_outermost
 from jaxsv.programs.memory import require_memory
@@ -83,6 +85,7 @@ class Valuation(NamedTuple):
 
     def review(self, price: Estimate) -> None:
         self.method.review(price)
+        _warn_of_caveat(self.model, self.contract)
         if price.paths is not None:
             inputs = (self.model, self.contract, self.market)
             warn_of_few_paths(price, *inputs, counts=self.method.smooths_payoff)
@@ -142,6 +145,14 @@ def price(
             estimate = again.with_bias(estimate.bias).with_sizes(**sized.sizes())
     valuation.review(estimate)
     return on_device(estimate)
+
+
+def _warn_of_caveat(model: Model, contract: Contract) -> None:
+    if type(model).caveat is Model.caveat:  # spares most prices the copies below
+        return
+    model, maturities = known = held((model, contract.maturities()))
+    if not is_traced(known) and (caveat := model.caveat(float(maturities.max()))):
+        warnings.warn(caveat, RuntimeWarning, stacklevel=level_of_caller())
 
 
 def _estimate(split: Split, model: Model, market: Market, key: KeyWords) -> tuple[Estimate, Real]:

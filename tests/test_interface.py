@@ -22,7 +22,7 @@ LAYERS = [
     ["methods"],
     ["simulation"],
     ["models", "contracts"],
-    ["schemes", "dynamics", "process", "leveraged", "surface", "smooth"],
+    ["schemes", "dynamics", "process", "leveraged", "absorbing", "surface", "smooth"],
     ["market", "estimate", "runtime", "times"],
     ["formulas"],
     ["random", "numerics"],

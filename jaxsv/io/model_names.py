@@ -9,6 +9,7 @@ from jaxsv.models.heston import Heston
 from jaxsv.models.multiscale import Multiscale
 from jaxsv.models.piecewise_heston import PiecewiseHeston
 from jaxsv.models.rough_bergomi import RoughBergomi
+from jaxsv.models.sabr import Sabr
 from jaxsv.models.schobel_zhu import SchobelZhu
 from jaxsv.models.three_halves import ThreeHalves
 
@@ -21,6 +22,7 @@ MODELS: dict[str, type[Model]] = {
     "three-halves": ThreeHalves,
     "rough-bergomi": RoughBergomi,
     "multiscale": Multiscale,
+    "sabr": Sabr,
 }
 
 

@@ -30,7 +30,7 @@ from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
 from jaxsv.simulation.chunks import Layout, PathRange, chunk_paths
 from jaxsv.simulation.grid import Capacity, model_dates, plan_grid
-from jaxsv.simulation.spacing import MOST_STEPS, Spacing, pace_of
+from jaxsv.simulation.spacing import MOST_STEPS, Spacing, pace_in, pace_of
 
 
 class PathMethod(Method):
@@ -132,7 +132,7 @@ class PathMethod(Method):
         return Plan(
             plan_grid(self.spacing(model, contract), *grid_dates(model, contract, market)),
             self.layout(model, contract, market),
-            self.heavy_tail_from(pace_of(model)),
+            self.heavy_tail_from(pace_in(model, market, contract.maturities())),
             self.options(model, contract, market, padded=False),
             separate_maturities=np.size(contract.maturities()) > 1,
             expires_today=may_expire_today(contract),
@@ -161,7 +161,7 @@ class PathMethod(Method):
         plan = Plan(
             plan_grid(spacing, *dates, room=self.capacity(contract, room)),
             full,
-            self.heavy_tail_from(pace_of(model)),
+            self.heavy_tail_from(pace_in(model, market, contract.maturities())),
             self.options(model, contract, market, padded=True),
             PathRange.of(layout.paths, full),
             None if packed.rows is None else np.uint32(packed.rows),

@@ -4,7 +4,7 @@ from typing import ClassVar, Self
 
 from jaxtyping import Array, Float
 
-from jaxsv.arrays import Scalar, Times
+from jaxsv.arrays import Real, Scalar, Times
 from jaxsv.capabilities import has, placeholder
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Checked
@@ -33,6 +33,8 @@ class Model(Checked):
     has_heavy_tails: ClassVar[bool] = False
     # The parameters that its volatility's noise is in proportion to, which a mixing weight scales.
     vol_of_vol: ClassVar[tuple[str, ...]] = ()
+    # Whether its `pace` and `factor_range` leave out a leverage, which may be far from 1.
+    pace_omits_leverage: ClassVar[bool] = False
 
     @placeholder
     def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
@@ -63,6 +65,10 @@ class Model(Checked):
         """Why this instance has no pricing equation, although its class has; or None."""
         return None
 
+    def caveat(self, horizon: float) -> str | None:
+        """What a user must know of its prices up to this maturity, or None. Nothing is traced."""
+        return None
+
     def has_pathwise_gradient(self, scheme: Scheme | None) -> bool:
         """Whether differentiating the steps in the parameters gives a sound estimate."""
         return scheme is None or scheme.pathwise_gradient
@@ -78,6 +84,10 @@ class Model(Checked):
     def pace(self) -> Pace:
         """How fast and how far the volatility moves. By default as an equity index's does."""
         return INDEX_PACE
+
+    def leverage_profile(self, log_spots: Real, horizon: Real) -> Real:
+        """Roughly the leverage that `pace` omits, at the logs of some spots, until the horizon."""
+        return 1.0
 
     def breakpoints(self) -> Float[Array, " change"] | None:
         """Times at which the parameters change, and which the grid must therefore hold."""

@@ -7,6 +7,7 @@ from jaxsv.arrays import Frequencies, PerPath, Real, Scalar, Times
 from jaxsv.capabilities import Capability, lack_of
 from jaxsv.dynamics import Dynamics
 from jaxsv.leveraged import Leverage
+from jaxsv.market import Market
 from jaxsv.models.equation import Equation, FactorRange
 from jaxsv.schemes.base import Scheme
 
@@ -84,7 +85,7 @@ class ReadsSpot(Capability):
     """
 
     @abc.abstractmethod
-    def leverage_by_step(self) -> Leverage: ...
+    def leverage_by_step(self, market: Market) -> Leverage: ...
 
 
 def lognormal_refusal(model: object) -> str | None:

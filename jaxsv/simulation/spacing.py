@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 
 from jaxsv.arrays import Real, held, is_traced, namespace
+from jaxsv.market import Market
 from jaxsv.models.base import Model
 from jaxsv.models.pace import Pace
 
@@ -19,6 +20,17 @@ MOST_STEPS = 1024
 def pace_of(model: Model) -> Pace:
     """In NumPy where its values are known, and never with derivatives."""
     return held(held(model).pace())
+
+
+def pace_in(model: Model, market: Market, horizon: Real) -> Pace:
+    """At the level of the spot's own volatility, even where the model's leaves out a leverage."""
+    pace = pace_of(model)
+    if not model.pace_omits_leverage:
+        return pace
+    model, market, horizon = held((model, market, horizon))
+    log_spot = namespace(market).log(market.spot.min())
+    level = abs(held(model.leverage_profile(log_spot, horizon.max())))
+    return pace._replace(v0=level**2 * pace.v0, theta=level**2 * pace.theta, xi=level * pace.xi)
 
 
 class Spacing(NamedTuple):

@@ -9,6 +9,8 @@ from jaxsv.capabilities import has
 from jaxsv.contracts.capabilities import GridTerms
 from jaxsv.market import Market
 from jaxsv.methods.finite_difference.crowding import Centre, crowded
+from jaxsv.methods.finite_difference.leverage_reach import log_moves
+from jaxsv.methods.finite_difference.resolution import agitation
 from jaxsv.methods.finite_difference.time_steps import Periods, all_dates
 from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.models.equation import FactorRange
@@ -62,6 +64,7 @@ class _Spread(NamedTuple):
         typical: That on a typical path.
         reach: How far it may get.
         cash: The sum of the cash dividends, or None.
+        fall: How far down it may get, where a leverage makes that differ from `reach`; or None.
     """
 
     drift: Real
@@ -69,6 +72,7 @@ class _Spread(NamedTuple):
     typical: Real
     reach: Real
     cash: Real
+    fall: Real = None
 
 
 def follows_forward(terms: GridTerms) -> bool:
@@ -98,6 +102,8 @@ def plan_solve(
     terms, horizon = contract.grid_terms(), xp.maximum(contract.maturities(), LEAST_HORIZON)
     extent = FactorRange(*(xp.asarray(x, dtype=float) for x in model.factor_range(horizon)))
     spread = _spread(xp, pace, extent, model.equation().jumps, market, horizon)
+    if model.pace_omits_leverage:
+        spread = _leveraged(xp, spread, model, pace, market, horizon)
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
     legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
     is_continuous = contract.observations() is None
@@ -129,9 +135,23 @@ def _spread(
         drift=xp.asarray(drift_until(horizon, market, jumps)),
         deviation=deviation,
         typical=narrowing * deviation,
-        reach=xp.minimum(reach, _MOST_REACH),
+        reach=reach,
         cash=None if dividends is None else dividends.paid(0.0, horizon),
     )
+
+
+def _leveraged(
+    xp: Any, spread: _Spread, model: Any, pace: Pace, market: Market, horizon: Real
+) -> _Spread:
+    """From the spread of the noise beneath a leverage to that of the log spot."""
+    # A volatility that does not revert dies away on most paths, and leaves the payoff its kink.
+    calming = xp.sqrt(1 + agitation(pace, horizon) / (1 + pace.kappa * horizon))
+    distances = xp.asarray([spread.deviation / xp.sqrt(calming), spread.typical / calming])
+    down, up = log_moves(model, market, horizon, xp.append(distances, spread.reach))
+    least = _LEAST_DEVIATION[jnp.result_type(float).name]
+    deviation, typical, _ = xp.minimum(down, up) + least
+    fall, reach = (x[-1] + _DEVIATIONS * least for x in (down, up))
+    return spread._replace(deviation=deviation, typical=typical, reach=reach, fall=fall)
 
 
 def _log_spots(
@@ -145,14 +165,16 @@ def _log_spots(
     cells: int,
 ) -> Real:
     """The mesh for today's log spots from `low` to `high`. A continuous barrier is its end."""
-    reach = spread.reach
+    reach = xp.minimum(spread.reach, _MOST_REACH)
+    fall = reach if spread.fall is None else spread.fall
     strike = None if terms.strike is None else xp.log(terms.strike + _TINY)
     if follows_forward(terms):
         low, high = low + spread.drift, high + spread.drift
-        if strike is not None and spread.cash is None:  # beyond these the value is linear
+        # Beyond these the value is linear.
+        if strike is not None and spread.cash is None and spread.fall is None:
             low, high = (xp.clip(x, strike - reach, strike + reach) for x in (low, high))
     else:
-        reach = reach + abs(spread.drift)
+        reach, fall = reach + abs(spread.drift), fall + abs(spread.drift)
     lower, upper = (None if x is None else xp.log(x) for x in (terms.lower, terms.upper))
     start, end = (lower, upper) if is_continuous else (None, None)
     if start is not None:
@@ -176,6 +198,6 @@ def _log_spots(
         if spread.cash is not None:  # before the dividends, the value bends that much higher
             raised = xp.log(terms.strike + spread.cash + _TINY)
             centres.append(Centre(raised, _STRIKE_WIDTH * spread.typical, 1.0))
-    start, end = lowest - reach if start is None else start, high + reach if end is None else end
+    start, end = lowest - fall if start is None else start, high + reach if end is None else end
     # Where the variance is near zero, an exercise boundary keeps a kink beside the strike.
     return crowded(start, end, centres, cells, strike if terms.is_exercisable else None)

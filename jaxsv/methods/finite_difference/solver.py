@@ -69,7 +69,7 @@ class Solver:
         self.contract, self.market, self.periods = contract, market, plan.periods
         self.terms: GridTerms = contract.grid_terms()
         self.equation, self.dates = model.equation(), solve_dates(model, contract, market)
-        self.leverage = model.leverage_by_step() if has(model, ReadsSpot) else None
+        self.leverage = model.leverage_by_step(market) if has(model, ReadsSpot) else None
         self.is_continuous = contract.observations() is None
         self.is_american = self.terms.is_exercisable and self.is_continuous
         # The second leg of a knock-in has no barriers.

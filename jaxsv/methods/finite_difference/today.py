@@ -61,7 +61,7 @@ def price_row(
         own = jnp.mean(coefficients(jnp.asarray(today)[None], *day).variance)
         if not has(model, ReadsSpot):
             return own
-        return own * model.leverage_by_step()(day[0], day[0])(jnp.log(market.spot)) ** 2
+        return own * model.leverage_by_step(market)(day[0], day[0])(jnp.log(market.spot)) ** 2
 
     expires = is_today(row.maturities())
     return settled(_not_below(replicates, floor), expires, row, market, variance)

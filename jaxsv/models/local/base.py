@@ -55,7 +55,7 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
         shifted = table.local_vol + self.shift
         return shifted if table.leverage is None else shifted * (table.leverage / table.local_vol)
 
-    def leverage_by_step(self) -> Leverage:
+    def leverage_by_step(self, market: Market) -> Leverage:
         return self.table.by_step(self.shifted_leverage())
 
     def spot_process(
@@ -64,7 +64,7 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
         beneath = self.beneath()
         dynamics = discretise(beneath, times, scheme, unweighted=unweighted)
         expected = beneath.pace().expected_variance
-        return LeveragedProcess.of(dynamics, self.leverage_by_step(), expected, market, times)
+        return LeveragedProcess.of(dynamics, self.leverage_by_step(market), expected, market, times)
 
     def factor_count(self) -> int:
         return self.beneath().factor_count()

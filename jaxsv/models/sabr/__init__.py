@@ -1,0 +1,5 @@
+"""The SABR model."""
+
+from jaxsv.models.sabr.model import Sabr
+
+__all__ = ["Sabr"]
