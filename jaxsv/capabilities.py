@@ -21,6 +21,8 @@ class Capability(abc.ABC):  # noqa: B024
     """
 
     premises: ClassVar[tuple[str, ...]] = ()
+    # Methods whose mere presence takes it away, each with the reason.
+    excluded_by: ClassVar[dict[str, str]] = {}
 
 
 def follows(*premises: str) -> Callable[[_Function], _Function]:
@@ -83,6 +85,9 @@ def _lack(kind: type, capability: type[Capability]) -> tuple[str | None, bool]:
         if changed := _overridden(kind, owner, premises):
             lost = f"the {name} of {owner.__name__} does not hold for it"
             return f"{kind.__name__} overrides {changed[0]}, so {lost}", True
+    for name, reason in capability.excluded_by.items():
+        if _defines(kind, name):
+            return f"{kind.__name__} {reason}", True
     return None, False
 
 

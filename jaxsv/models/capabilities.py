@@ -16,6 +16,7 @@ LAW: tuple[str, ...] = (
     *("spot_process", "dynamics"),
     *("initial", "drift", "diffusion", "variance", "spot_correlation", "factor_correlation"),
 )
+_BY_LEVERAGE = {"leverage_by_step": "has a leverage, which reads the spot"}
 
 
 class ConditionallyLognormal(Capability):
@@ -25,6 +26,7 @@ class ConditionallyLognormal(Capability):
     """
 
     premises: ClassVar[tuple[str, ...]] = ("spot_process",)
+    excluded_by = _BY_LEVERAGE
 
     @abc.abstractmethod
     def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
@@ -45,6 +47,7 @@ class CharacteristicFunction(Capability):
     """The law of the spot at one date has a known Fourier transform."""
 
     premises = LAW
+    excluded_by = _BY_LEVERAGE
 
     @abc.abstractmethod
     def log_characteristic(self, u: Frequencies, maturity: Real) -> Frequencies:

@@ -1,23 +1,29 @@
 """The base class of a model that is given by its drift and diffusion."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsv.arrays import Real
+from jaxsv.absorbing import AbsorbingProcess
+from jaxsv.arrays import Real, Scalar, Times, concrete
 from jaxsv.capabilities import placeholder
-from jaxsv.dynamics import Dynamics
+from jaxsv.dynamics import Dynamics, Noise, Step
+from jaxsv.leveraged import Leverage
+from jaxsv.market import Market
 from jaxsv.models import equation as pde
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import ConditionallyLognormal, PricingEquation
-from jaxsv.models.diffusion.reach import range_by_action
+from jaxsv.models.diffusion.reach import range_by_action, widest
+from jaxsv.models.diffusion.signatures import EQUATIONS, defines_leverage, takes_time
 from jaxsv.models.diffusion.step import Coefficients, Factors
+from jaxsv.models.discretise import discretise
 from jaxsv.models.pace import Pace
 from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
+from jaxsv.process import SpotProcess
 from jaxsv.programs.jit import program
 from jaxsv.schemes.base import Scheme
 
@@ -25,6 +31,8 @@ from jaxsv.schemes.base import Scheme
 _NEWTON_STEPS = 4
 # Correlations that are consistent on paper may miss by this much in floating point.
 _ROUNDING = 1e-5
+# Equations that read the time are sized at these shares of a horizon.
+_SHARES = (np.arange(16) + 0.5) / 16
 
 
 class Diffusion(Model, ConditionallyLognormal, PricingEquation):
@@ -35,6 +43,8 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
     A subclass declares its parameters with `sv.parameter`, and defines `initial`, `drift`,
     `diffusion`, `variance` and `spot_correlation`. These take one argument a factor, are written
     elementwise in `jax.numpy`, and return one entry a factor; with one factor, just that entry.
+    All but `initial` may also declare a keyword-only `time`. A method `leverage(self, spot, time)`
+    multiplies the spot's volatility.
 
     Attributes:
         positive: Whether the factors cannot fall below zero: one flag for all, or one each.
@@ -53,6 +63,13 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
     """
 
     positive: ClassVar[bool | tuple[bool, ...]] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A `leverage` brings the capability `ReadsSpot`, which takes others away."""
+        super().__init_subclass__(**options)
+        if defines_leverage(cls):
+            cls.leverage_by_step = _leverage_by_step  # type: ignore[attr-defined]
+            cls.pace_omits_leverage = True
 
     @placeholder
     def initial(self) -> Any:
@@ -95,9 +112,18 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
             )
         return len(entries)
 
-    def _stacked(self, name: str, *factors: Any) -> jax.Array:
+    def _reads_time(self) -> bool:
+        return any(takes_time(type(self), name) for name in EQUATIONS)
+
+    def _call(self, name: str, *factors: Any, time: Real = None) -> Any:
+        """One of the equations, by default today."""
+        if not takes_time(type(self), name):
+            return getattr(self, name)(*factors)
+        return getattr(self, name)(*factors, time=jnp.zeros(()) if time is None else time)
+
+    def _stacked(self, name: str, *factors: Any, time: Real = None) -> jax.Array:
         """What a method returns, with the factors on a first axis."""
-        entries = _entries(getattr(self, name)(*factors))
+        entries = _entries(self._call(name, *factors, time=time))
         if len(entries) != self._count():
             raise ValueError(
                 f"{self._label(name)} must return a tuple with one entry for each of "
@@ -139,7 +165,7 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
         given = ", ".join(f"{name}={{{name}}}" for name in self.domains())
         conditions = {
             "a positive factor starts below zero": (start >= 0) | ~self._is_positive(),
-            "the variance starts below zero": self.variance(*start) >= 0,
+            "the variance starts below zero": self._call("variance", *start) >= 0,
             "factor_correlation must be symmetric, with ones on its diagonal": (
                 (abs(matrix - matrix.T) < _ROUNDING) & (abs(jnp.diag(matrix) - 1) < _ROUNDING)
             ),
@@ -153,34 +179,51 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         root, inverse = _cholesky(self._correlation())
 
-        def variance(x: jax.Array) -> jax.Array:
-            return self.variance(*x) + jnp.zeros_like(x[0])
+        def variance(x: jax.Array, time: Real = None) -> jax.Array:
+            return self._call("variance", *x, time=time) + jnp.zeros_like(x[0])
 
-        def coefficients(x: jax.Array) -> Coefficients:
-            correlation = self._stacked("spot_correlation", *x)
+        def coefficients(x: jax.Array, time: Real = None) -> Coefficients:
+            correlation = self._stacked("spot_correlation", *x, time=time)
             weights = jnp.sum((inverse.T @ inverse)[:, :, None] * correlation, axis=1)
-            share, total = jnp.sum(weights * correlation, axis=0), variance(x)
+            share, total = jnp.sum(weights * correlation, axis=0), variance(x, time)
             # Correlations that turn inconsistent along a path must not give a number.
             total *= jnp.where((share > 1 + _ROUNDING) | (total < 0), jnp.nan, 1.0)
             return Coefficients(
-                drift=self._stacked("drift", *x),
-                diffusion=self._stacked("diffusion", *x),
+                drift=self._stacked("drift", *x, time=time),
+                diffusion=self._stacked("diffusion", *x, time=time),
                 loading=weights * jnp.sqrt(total + tiny()),
                 variances=jnp.stack([share * total, (1 - share) * total]),
             )
 
         factors = Factors(coefficients, root, self._is_positive())
+        if self._reads_time():
+            return _with_clock(factors, variance, self._start(), times)
         return Dynamics(self._count(), self._start(), jnp.diff(times), factors.step, variance)
+
+    def spot_process(
+        self, market: Market, times: Times, scheme: Scheme | None, *, unweighted: bool = False
+    ) -> SpotProcess:
+        if not self.pace_omits_leverage:
+            return super().spot_process(market, times, scheme, unweighted=unweighted)
+        dynamics = discretise(self, times, scheme, unweighted=unweighted)
+        leverage, expected = _leverage_by_step(self, market), self.pace().expected_variance
+        return AbsorbingProcess.of(dynamics, leverage, expected, market, times)
+
+    def leverage_profile(self, log_spots: Real, horizon: Real) -> Real:
+        return _leverage_profile(self, log_spots, horizon)
 
     def factor_count(self) -> int:
         return self._count()
 
     def equation(self) -> pde.Equation:
-        def coefficients(y: jax.Array, *_: jax.Array) -> pde.Coefficients:
+        def coefficients(y: jax.Array, start: Scalar, end: Scalar) -> pde.Coefficients:
+            time = (start + end) / 2 if self._reads_time() else None
             (drift,), (noise,), (rho,) = (
-                self._stacked(name, y) for name in ("drift", "diffusion", "spot_correlation")
+                self._stacked(name, y, time=time)
+                for name in ("drift", "diffusion", "spot_correlation")
             )
-            variance = self.variance(y) * jnp.where(abs(rho) > 1 + _ROUNDING, jnp.nan, 1.0)
+            variance = self._call("variance", y, time=time)
+            variance *= jnp.where(abs(rho) > 1 + _ROUNDING, jnp.nan, 1.0)
             return pde.Coefficients(variance, drift, noise**2, rho * noise * safe_sqrt(variance))
 
         return pde.Equation(self._stacked("initial")[0], coefficients)
@@ -192,12 +235,26 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
         """From the slopes of the equations, where the factors are heading from today."""
         return _pace_today(self)
 
+    def takes_mixing(self) -> bool:
+        """Unless it has steps or an equation of its own, which a weight could not reach."""
+        names = ("dynamics", "equation")
+        is_plain = all(getattr(type(self), name) is getattr(Diffusion, name) for name in names)
+        return is_plain or super().takes_mixing()
+
+    def with_mixing(self, weight: Scalar) -> Model:
+        """Scales the diffusion of every factor, or else the parameters in `vol_of_vol`."""
+        if self.vol_of_vol or not self.takes_mixing() or not self.has_random_volatility():
+            return super().with_mixing(weight)
+        return _Mixing(self, weight)
+
     def bump_vol(self, bump: jax.Array) -> Self:
         """Raises today's volatility, through the parameters that it depends on.
 
         They move along its gradient: in their logs where their domain is the positive numbers.
         """
         domains = self.domains()
+        if self.pace_omits_leverage:
+            self._require_vol_parameter()
 
         def moved(moves: dict[str, jax.Array], distance: Real) -> Any:
             changed = {}
@@ -209,7 +266,7 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
 
         def log_vol(moves: dict[str, jax.Array], distance: Real) -> jax.Array:
             model = moved(moves, distance)
-            return jnp.log(model.variance(*model._start())) / 2
+            return jnp.log(model._call("variance", *model._start())) / 2
 
         still = {name: jnp.zeros_like(self.numbers(name)) for name in domains}
         today, direction = jax.value_and_grad(log_vol)(still, 1.0)
@@ -219,28 +276,115 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
             distance += (target - value) / slope
         return moved(direction, distance)
 
+    def _require_vol_parameter(self) -> None:
+        """A variance that is a number even when every parameter is NaN reads none of them."""
+        with jax.ensure_compile_time_eval():
+            blanks = {n: np.full(np.shape(self.numbers(n)), np.nan) for n in self.domains()}
+            blank = self.with_numbers(**blanks)
+            variance = concrete(blank._call("variance", *blank._start()))
+        if variance is not None and np.isfinite(variance):
+            raise ValueError(
+                f"{type(self).__name__} has no vega, since today's variance reads no parameter: "
+                "move the level of its volatility from `leverage` to `variance`, or define bump_vol"
+            )
+
+
+class _Mixing(Diffusion):
+    """Another diffusion, with the noise of every factor scaled by a weight."""
+
+    base: Diffusion
+    weight: Real
+
+    def initial(self) -> Any:
+        return self.base.initial()
+
+    def factor_correlation(self) -> Any:
+        return self.base.factor_correlation()
+
+    def constraints(self) -> Iterator[tuple[Real, str]]:
+        yield from ()  # the base has its own
+
+    def _is_positive(self) -> np.ndarray:
+        return self.base._is_positive()
+
+    def _reads_time(self) -> bool:
+        return self.base._reads_time()
+
+    def _call(self, name: str, *factors: Any, time: Real = None) -> Any:
+        values = self.base._call(name, *factors, time=time)
+        return [self.weight * x for x in _entries(values)] if name == "diffusion" else values
+
+
+def _with_clock(
+    factors: Any, variance: Callable[..., jax.Array], start: jax.Array, times: Times
+) -> Dynamics:
+    """A step reads the equations at its middle. The state's last row is the time."""
+
+    def step(state: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:
+        length, end = constants
+        frozen = factors._replace(at=lambda x: factors.at(x, end - length / 2))
+        after, taken = frozen.step(state[:-1], length, noise)
+        return jnp.concatenate([after, jnp.full_like(state[-1:], end)]), taken
+
+    def variance_then(state: jax.Array) -> jax.Array:
+        return variance(state[:-1], state[-1].ravel()[0])
+
+    constants = jnp.diff(times), times[1:]
+    return Dynamics(len(start), jnp.append(start, 0.0), constants, step, variance_then)
+
+
+def _leverage_by_step(model: Any, market: Market) -> Leverage:
+    return lambda start, end: lambda log_spot: _leverage(model, log_spot, (start + end) / 2)
+
+
+def _leverage(model: Any, log_spot: Real, time: Scalar) -> jax.Array:
+    return model.leverage(jnp.exp(log_spot), time) + jnp.zeros_like(log_spot)
+
+
+@program(quick=True, label="the size of a leverage")
+def _leverage_profile(model: Diffusion, log_spots: jax.Array, horizon: jax.Array) -> jax.Array:
+    at_times = jax.vmap(lambda time: _leverage(model, log_spots, time))(horizon * _SHARES)
+    return jnp.sqrt(jnp.mean(at_times**2, axis=0))
+
 
 @program(quick=True, label="the pace of a model")
 def _pace_today(model: Diffusion) -> Pace:
+    if not model._reads_time():
+        return _pace_at(model, None)
+    # A pace knows no horizon, so it is the mean of the first year's.
+    return jax.tree.map(jnp.mean, jax.vmap(lambda time: _pace_at(model, time))(_SHARES))
+
+
+def _pace_at(model: Diffusion, time: Real) -> Pace:
+    def stacked(name: str, x: jax.Array) -> jax.Array:
+        return model._stacked(name, *x, time=time)
+
+    def variance(x: jax.Array) -> jax.Array:
+        return jnp.asarray(model._call("variance", *x, time=time), dtype=float)
+
     start = model._start()
-    speeds = -jnp.diag(jax.jacfwd(lambda x: model._stacked("drift", *x))(start))
+    speeds = -jnp.diag(jax.jacfwd(lambda x: stacked("drift", x))(start))
     # A linear drift's own level, or for a slow one as far as a year takes it. Today's may be zero.
-    level = start + model._stacked("drift", *start) / jnp.maximum(speeds, 1.0)
-    theta, slopes = jax.value_and_grad(lambda x: model.variance(*x))(level)
-    loadings = slopes * model._stacked("diffusion", *level)
-    noise = jnp.sqrt(loadings @ model._correlation() @ loadings)
-    rho = safe_divide(loadings @ model._stacked("spot_correlation", *level), noise)
+    level = start + stacked("drift", start) / jnp.maximum(speeds, 1.0)
+    theta, slopes = jax.value_and_grad(variance)(level)
+    loadings = slopes * stacked("diffusion", level)
+    noise = safe_sqrt(loadings @ model._correlation() @ loadings)
+    rho = safe_divide(loadings @ stacked("spot_correlation", level), noise)
     xi = safe_divide(noise, jnp.sqrt(theta))
-    return Pace(model.variance(*start), jnp.maximum(speeds.max(), 0.0), theta, xi, rho)
+    return Pace(variance(start), jnp.maximum(speeds.max(), 0.0), theta, xi, rho)
 
 
 @program(quick=True, label="the range of a factor")
 def _factor_range(model: Diffusion, horizon: jax.Array) -> pde.FactorRange:
     today, coefficients, _ = model.equation()
     (positive,) = model._is_positive()
-    return range_by_action(
-        lambda y: coefficients(y, 0 * horizon, horizon), today, horizon, positive
-    )
+
+    def frozen_at(time: Scalar) -> pde.FactorRange:
+        return range_by_action(lambda y: coefficients(y, time, time), today, horizon, positive)
+
+    if not model._reads_time():
+        return frozen_at(horizon)
+    return widest(jax.vmap(frozen_at)(horizon * _SHARES), today)
 
 
 def _entries(values: Any) -> tuple[Any, ...]:

@@ -62,6 +62,19 @@ def range_by_action(coefficients: Rates, today: Real, horizon: Real, positive: b
     )
 
 
+def widest(ranges: FactorRange, today: Real) -> FactorRange:
+    """One range that holds several, which are on a first axis."""
+    low, high = ranges.low.min(), ranges.high.max()
+    return FactorRange(
+        low,
+        high,
+        centre=jnp.where(low >= 0, 0.0, today),
+        width=jnp.where(low >= 0, ranges.width.max(), (high - low) / 4),
+        typical_variance=ranges.typical_variance.mean(),
+        greatest_variance=ranges.greatest_variance.max(),
+    )
+
+
 def _reach(coefficients: Rates, values: jax.Array, horizon: Real) -> Any:
     """Along values that lead away from today's: the end of the factor's range, and the spot's
     variance after a typical move and at its greatest.
