@@ -10,8 +10,9 @@ from jaxsv.models.equation import MARGIN, RARITY, FactorRange
 from jaxsv.numerics.safe import mean_decay, safe_sqrt
 from jaxsv.schemes.base import Scheme
 
-# The mesh is even up to this share of today's volatility. Most long paths end below it.
-_EVEN_SHARE = 0.15
+# The mesh is even only below this share of today's volatility. Most long paths end near zero, where
+# the payoff keeps its kink, and a mesh that misses that errs by more than its grids differ.
+_EVEN_SHARE = 0.006
 
 
 class LognormalVol(Model):
