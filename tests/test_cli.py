@@ -198,7 +198,7 @@ def test_each_contract(jaxsv, options, contract):
         ("surface quotes.csv --spot -3", "spot must be"),
         ("surface quotes.csv --column strike", "NAME=VALUE"),
         ("surface quotes.csv --min-days 999", "--min-days"),
-        ("calibrate quotes.csv --model sabr", "unknown model"),
+        ("calibrate quotes.csv --model sabre", "unknown model"),
         ("calibrate quotes.csv --method guess", "invalid choice"),
         ("calibrate quotes.csv --model multiscale --method fourier", "cannot price.*Mixed"),
         ("calibrate quotes.csv --method fourier --paths 64", "--paths is for a simulation"),

@@ -48,8 +48,8 @@ def test_names_of_models():
     for name in ("black-scholes", "black_scholes", "blackscholes", "BlackScholes"):
         assert model_named(name) is sv.BlackScholes
     assert model_named("3/2") is model_named("three-halves") is sv.ThreeHalves
-    with pytest.raises(ValueError, match=r"'sabr'.*heston"):
-        model_named("sabr")
+    with pytest.raises(ValueError, match=r"'sabre'.*heston"):
+        model_named("sabre")
 
 
 @pytest.mark.parametrize(

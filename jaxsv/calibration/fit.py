@@ -18,6 +18,7 @@ from jaxsv.calibration.local.fit import fit_local
 from jaxsv.calibration.objective import Evaluation, Objective, quote_weights
 from jaxsv.calibration.quotes import Quotes, vols_at_every_quote
 from jaxsv.calibration.result import Fit
+from jaxsv.calibration.sabr import SabrQuotes, sabr_method, with_beta_held
 from jaxsv.calibration.search import Search
 from jaxsv.capabilities import has
 from jaxsv.contracts.vanilla import European
@@ -27,9 +28,10 @@ from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import Tabulated
+from jaxsv.models.capabilities import ReadsSpot, Tabulated
 from jaxsv.models.heston import Heston
 from jaxsv.models.local import LocalStochasticVol, LocalVol
+from jaxsv.models.sabr import Sabr
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.callers import level_of_caller
 from jaxsv.random.keys import checked_key
@@ -70,6 +72,7 @@ def calibrate(
             with more than five numbers to fit tries several starts, and keeps the best.
         surface: The quotes.
         method: The pricer. By default `Fourier` where the model has it, and otherwise `Mixed`.
+            `Sabr` takes only `FiniteDifference`, and as a class has its `beta` held.
         optimizer: Any optax optimiser. The default is Levenberg-Marquardt.
         weights: "equal", "spread" for one over the squared bid-ask spread, or an array with the
             weight of each quote's squared error.
@@ -107,14 +110,9 @@ def calibrate(
     assert not isinstance(start, type) or not issubclass(start, Model)
     guessed = start is not model
     surface = surface.checked()
-    options = European(surface.strike, surface.maturity)
-    if isinstance(method, FiniteDifference):
-        raise ValueError(
-            "a fit would move the model off the grid of FiniteDifference: use Fourier or Mixed"
-        )
-    method, start, *_ = checked_valuation(start, options, surface.market, method)
-    if isinstance(method, FiniteDifference):
-        method = checked_valuation(start, options, surface.market, Mixed()).method
+    if guessed and model is Sabr:
+        start, fixed = with_beta_held(start, fixed, surface.market.spot)  # type: ignore[arg-type]
+    method, start = _method_and_start(start, surface, method)
     simulated = isinstance(method, PathMethod)
     if isinstance(method, PathMethod) and method.tolerance is not None:
         raise ValueError("a fit keeps its draws fixed: give the method paths, not a tolerance")
@@ -127,7 +125,11 @@ def calibrate(
     unknowns, knowns = len(coordinates.start()), int(np.count_nonzero(weights))
     if knowns < unknowns:
         raise ValueError(f"{knowns} quotes cannot determine {unknowns} parameters: fix some")
-    quotes = Quotes.of(surface, start, method, thin=simulated)
+    quotes: Any = (
+        SabrQuotes.of(surface, method)
+        if isinstance(method, FiniteDifference)
+        else Quotes.of(surface, start, method, thin=simulated)
+    )
     objective = Objective(
         coordinates, quotes, surface.vol, weights, checked_key(key), loss == "huber"
     )
@@ -144,7 +146,7 @@ def calibrate(
 
     determinacy = Determinacy.of(coordinates, surface.maturity[weights > 0], noise)
     doubts = doubt_about_units(surface), about_parameters(search, descent, determinacy, chosen)
-    findings = tuple(filter(None, doubts))
+    findings = tuple(filter(None, (*doubts, fitted.caveat(float(np.max(surface.maturity))))))
     for finding in findings:
         warnings.warn(finding, RuntimeWarning, stacklevel=level_of_caller())
     return Fit(
@@ -161,6 +163,29 @@ def calibrate(
         _vector=descent.vector,
         findings=findings,
     )
+
+
+def _method_and_start(start: Any, surface: Surface, method: Method | None) -> tuple[Method, Model]:
+    options = European(surface.strike, surface.maturity)
+    if type(start) is Sabr:
+        return checked_valuation(start, options, surface.market, sabr_method(method))[:2]
+    if reason := _refusal(start, method):
+        raise ValueError(reason)
+    method, start, *_ = checked_valuation(start, options, surface.market, method)
+    if isinstance(method, FiniteDifference):
+        method = checked_valuation(start, options, surface.market, Mixed()).method
+    return method, start
+
+
+def _refusal(model: Any, method: Method | None) -> str | None:
+    if has(model, ReadsSpot):
+        return (
+            f"calibrate cannot fit {type(model).__name__}, whose volatility reads the spot: of "
+            "such models it fits only Sabr, LocalVol and LocalStochasticVol"
+        )
+    if isinstance(method, FiniteDifference):
+        return "a fit would move the model off the grid of FiniteDifference: use Fourier or Mixed"
+    return None
 
 
 def _require_defaults(settings: dict[str, Any]) -> None:

@@ -162,8 +162,8 @@ class Search:
 
     def _chunks(self) -> int:
         """The chunks of paths in the whole simulation; none for a formula."""
-        pieces = self.objective.quotes.split.pieces
-        return int(pieces[0].plan.paths.chunks) if self._is_simulated() else 0
+        quotes = self.objective.quotes
+        return int(quotes.split.pieces[0].plan.paths.chunks) if self._is_simulated() else 0
 
     def _on_chunks(self, chunks: int) -> Objective:
         if chunks >= self._chunks():

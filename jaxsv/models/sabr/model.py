@@ -55,6 +55,8 @@ class Sabr(Model, ReadsSpot, PricingEquation):
     nu: Real = parameter(0.0)
     rho: Real = correlation()
 
+    # Near zero a step is only of first order.
+    default_steps: ClassVar[int] = 128
     vol_of_vol: ClassVar[tuple[str, ...]] = ("nu",)
     pace_omits_leverage: ClassVar[bool] = True
 
