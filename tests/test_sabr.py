@@ -87,7 +87,7 @@ def test_a_strict_local_martingale_is_named_where_it_matters():
         below_one = sv.price(model.with_numbers(beta=1 - 1e-7), call, MARKET)
         sv.price(model, sv.European(100, 0.25), MARKET)
         sv.price(model.with_numbers(rho=0.0), call, MARKET)
-    assert at_one.value == pytest.approx(below_one.value, rel=1e-5)
+    assert at_one.value == pytest.approx(float(below_one.value), rel=1e-5)
 
 
 @pytest.mark.parametrize("terms", [(0, 0.5, 0.3, 0), (1, 1.1, 0.3, 0), (1, 0.5, -0.1, 0)])
@@ -145,7 +145,7 @@ def test_greeks_on_the_grid_match_differences(contract, market):
     def value(spot=0.0, alpha=0.0, rate=0.0):
         moved = market.with_numbers(spot=market.spot + spot, rate=market.rate + rate)
         method = sv.FiniteDifference(grid=(256, 32))
-        return sv.price(MODEL.bump_vol(alpha), contract, moved, method).value
+        return float(sv.price(MODEL.bump_vol(alpha), contract, moved, method).value)
 
     risk = sv.greeks(MODEL, contract, market)
     assert risk.delta.value == pytest.approx(value(0.5) - value(-0.5), rel=2e-3)
@@ -163,7 +163,7 @@ def test_a_traced_price_has_the_slopes_of_the_direct_one():
     slopes = jax.jit(jax.grad(value))(MODEL)
     for name in MODEL.domains():
         low, high = (MODEL.with_numbers(**{name: MODEL.numbers(name) + h}) for h in (-2e-3, 2e-3))
-        assert slopes.numbers(name) == pytest.approx((value(high) - value(low)) / 4e-3, rel=5e-3)
+        assert np.isclose(slopes.numbers(name), (value(high) - value(low)) / 4e-3, rtol=5e-3)
 
 
 @pytest.fixture(scope="module")
@@ -202,7 +202,7 @@ def test_a_fit_by_another_method_is_refused(quotes):
 def test_risk_by_quote_matches_a_refit_and_optax_finds_the_same_model(quotes):
     def value(shift):
         fit = sv.calibrate(sv.Sabr, quotes.with_numbers(vol=quotes.vol + shift))
-        return sv.price(fit.model, put, MARKET).value
+        return float(sv.price(fit.model, put, MARKET).value)
 
     put, fit = sv.European(90, 2.0, "put"), sv.calibrate(sv.Sabr, quotes)
     risk = sv.quote_risk(fit, put).value.sum()

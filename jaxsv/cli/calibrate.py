@@ -18,15 +18,17 @@ from jaxsv.cli.synthetic import synthetic_chain
 from jaxsv.cli.terminal import Progress, show, show_json, show_table, tell
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import NON_NEGATIVE
-from jaxsv.io.model_names import CHOICES, MODELS, base_named, model_named, name_of
+from jaxsv.io.model_names import CHOICES, base_named, model_named, name_of
 from jaxsv.io.quotes.reader import read_surface
 from jaxsv.io.storage import save
 from jaxsv.methods.base import Method
 from jaxsv.methods.finite_difference import FiniteDifference
+from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.monte_carlo import MonteCarlo
 from jaxsv.models.base import Model
 from jaxsv.models.bates import Bates
 from jaxsv.models.local import LocalStochasticVol, LocalVol
+from jaxsv.models.sabr import Sabr
 from jaxsv.pricing import checked_valuation
 from jaxsv.report import summary
 from jaxsv.surface import Surface
@@ -137,7 +139,7 @@ def _require_options_of(
         if not has_leverage:
             raise ValueError("--mixing is for a model with a leverage, such as --model heston-lsv")
         NON_NEGATIVE.require("--mixing", arguments.mixing)
-    if has_leverage and kind in (LocalVol, Bates, MODELS.get("sabr")):
+    if has_leverage and kind in (LocalVol, Bates, Sabr):
         raise ValueError(f"a leverage cannot go over {kind.__name__}: try --model heston-lsv")
     given = {
         "--weights": arguments.weights != "equal",
@@ -169,6 +171,8 @@ def _fit(
     arguments: argparse.Namespace,
 ) -> Fit:
     start, fixed = _start(kind, surface, arguments.fix)
+    if kind is Sabr and method == Mixed():  # the default, which cannot price it
+        method = None
     checked_valuation(start, European(surface.strike, surface.maturity), surface.market, method)
     how = "" if method is None else f" by the {arguments.method} method"
     _announce(arguments, source, surface, f"{kind.__name__} to {source}{how}")
