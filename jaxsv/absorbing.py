@@ -100,4 +100,6 @@ def _martingale_expansion(
         (linear + slope * known) * safe_sqrt(step.residual),
         slope * step.residual / 2,
         (level + slope * known / 2) ** 2 * step.variance,
+        level,
+        slope,
     )
