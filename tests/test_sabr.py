@@ -151,7 +151,9 @@ def test_greeks_on_the_grid_match_differences(contract, market):
     assert risk.delta.value == pytest.approx(value(0.5) - value(-0.5), rel=2e-3)
     assert risk.gamma.value == pytest.approx(value(1) - 2 * value() + value(-1), abs=2e-4)
     assert risk.vega.value == pytest.approx((value(0, 0.02) - value(0, -0.02)) / 0.04, rel=3e-3)
-    assert risk.rho.value == pytest.approx((value(0, 0, 1e-3) - value(0, 0, -1e-3)) / 2e-3, rel=5e-3)
+    assert risk.rho.value == pytest.approx(
+        (value(0, 0, 1e-3) - value(0, 0, -1e-3)) / 2e-3, rel=5e-3
+    )
 
 
 @pytest.mark.slow

@@ -149,7 +149,9 @@ def _puts(method: Any, model: Sabr, maturity: Real, spots: jax.Array) -> jax.Arr
     """Those struck at 1, each under the α that makes it a put on a forward of 1, scaled."""
     put, market, grid = European(1.0, maturity, "put"), Market(spots), Resolution(*method.grid)
     steps = (method.steps or grid.steps()) / max(STRIDES)
-    plan = jax.tree.map(jnp.asarray, plan_solve(model, model.pace(), put, market, grid.cells, steps))
+    plan = jax.tree.map(
+        jnp.asarray, plan_solve(model, model.pace(), put, market, grid.cells, steps)
+    )
     factors, extent = spots ** (1 - model.beta), plan.factor
     least, most = factors.min(), factors.max()
     extent = extent._replace(
