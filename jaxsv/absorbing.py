@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PyTree
 
 from jaxsv.arrays import PerPath
@@ -17,8 +18,8 @@ from jaxsv.dynamics import Step
 from jaxsv.leveraged import Expansion, LeveragedProcess
 from jaxsv.numerics.elementary import fast_log
 from jaxsv.numerics.quotients import inverse, quotient, root
-from jaxsv.numerics.safe import safe_sqrt, tiny
-from jaxsv.process import LOG_OF_ZERO, Move, Path, TimeStep, is_zero
+from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
+from jaxsv.process import LOG_OF_ZERO, Move, Path, TimeStep, is_zero, optional_sum
 from jaxsv.transforms.fusion import computed_once
 
 # A spot is absorbed below this share of today's, which is the most that the forward can lose by
@@ -28,6 +29,9 @@ _LOG_OF_LEAST, _LOST_VARIANCE = math.log(1e-6), 1.0
 _FARTHEST = 20.0
 # A step's variance beyond this only sinks a path that is already lost.
 _MOST_VARIANCE = 1e8
+# The log spot's derivative grows at up to 1.5 times the slope of the leverage, and must be taken
+# back faster than that.
+_HASTE = 3.0
 # Below this a series gives asinh(x)/x, which has no cancellation.
 _SERIES_BELOW = 0.02
 
@@ -58,10 +62,30 @@ class AbsorbingProcess(LeveragedProcess):
         expansion: Expansion,
         normal: PerPath,
     ) -> tuple[Path, Move]:
-        moved, move = super().move_spot(path, time_step, factors, step, expansion, normal)
+        centre = self.log_today + path.log_spot + time_step.carry + expansion.mean
+        gain = lax.stop_gradient(self._steering(path, time_step, step, expansion))
+        shift = gain * (lax.stop_gradient(centre) - centre)
+        path = path._replace(log_weight=optional_sum(path.log_weight, -shift * normal))
+        moved, move = super().move_spot(path, time_step, factors, step, expansion, normal + shift)
         is_lost = (move.after < _LOG_OF_LEAST) & (expansion.variance > _LOST_VARIANCE)
         after = jnp.where(is_lost | is_zero(path.log_spot), LOG_OF_ZERO, move.after)
         return moved._replace(log_spot=after), move._replace(after=after)
+
+    def _steering(
+        self, path: Path, time_step: TimeStep, step: Step, expansion: Expansion
+    ) -> PerPath:
+        """The shift of the normal for each unit of the log spot's derivative. Its value is zero.
+
+        A path's own derivative misses that a bump changes which paths are absorbed. So one that
+        nears zero hands its derivative over to Girsanov's weight for the shift.
+        """
+        own = expansion.loading**2 + 2 * expansion.curvature**2 + tiny()
+        rate = abs(2 * expansion.curvature) * safe_divide(step.variance, step.residual)
+        left = self.time_steps.end.max() - time_step.start
+        danger = (rate * safe_divide(left, time_step.end - time_step.start)) ** 2
+        taken = _HASTE * rate * (1 + 2 * _HASTE * rate) * danger / (1 + danger)
+        share = jnp.where(is_zero(path.log_spot), 0.0, taken / (1 + taken))
+        return share * expansion.loading / own
 
 
 def _within_reach(path: Path) -> Path:

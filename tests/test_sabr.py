@@ -133,6 +133,16 @@ def test_paths_and_the_grid_agree_with_absorption(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_simulated_delta_counts_the_paths_that_a_bump_saves():
+    """Each path's own derivative would give about −0.26 here."""
+    model, put = sv.Sabr(0.01, 0.0, 0.5, -0.4), sv.European(0.03, 5.0, "put")
+    low, high = sv.price(model, put, sv.Market([0.0299, 0.0301], 0.02)).value
+    delta = sv.greeks(model, put, sv.Market(0.03, 0.02), sv.MonteCarlo()).delta
+    assert abs(delta.value - (high - low) / 2e-4) < 4 * delta.error < 0.06
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contract", "market"),
     [
