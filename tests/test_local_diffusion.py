@@ -207,12 +207,11 @@ def test_a_mixing_weight_scales_the_noise_as_it_does_hestons(method):
 def test_a_mixing_weight_keeps_the_time_and_can_be_differentiated():
     def slopes(base, mixing):
         def value(model):
-            return sv.price(model, sv.European(100, 1.0), MARKET, fine).value
+            return sv.price(model, sv.European(100, 1.0), MARKET, GRID).value
 
         found = jax.grad(value)(with_plain_leverage(base, mixing))
         return np.array([found.mixing, found.base.v0, found.base.kappa])
 
-    fine = sv.FiniteDifference(grid=(128, 48))
     for mixing in (0.0, 0.6):
         own = slopes(TwoPeriods(*TERMS), mixing)
         assert own == pytest.approx(slopes(PIECEWISE, mixing), rel=0.01, abs=0.01)

@@ -384,7 +384,9 @@ def _factor_range(model: Diffusion, horizon: jax.Array) -> pde.FactorRange:
 
     if not model._reads_time():
         return frozen_at(horizon)
-    return widest(jax.vmap(frozen_at)(horizon * _SHARES), today)
+    times = horizon * _SHARES
+    at_zero = jax.vmap(lambda time: coefficients(0 * today, time, time))(times)
+    return widest(jax.vmap(frozen_at)(times), today, at_zero)
 
 
 def _entries(values: Any) -> tuple[Any, ...]:

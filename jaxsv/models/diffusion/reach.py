@@ -62,9 +62,12 @@ def range_by_action(coefficients: Rates, today: Real, horizon: Real, positive: b
     )
 
 
-def widest(ranges: FactorRange, today: Real) -> FactorRange:
-    """One range that holds several, which are on a first axis."""
+def widest(ranges: FactorRange, today: Real, at_zero: Coefficients) -> FactorRange:
+    """One range that holds several, which are on a first axis like the coefficients."""
     low, high = ranges.low.min(), ranges.high.max()
+    # Where the mesh is even, going on to zero costs a node or two, and spares a false reflection.
+    is_near_zero = (low > 0) & (low < ranges.width.max()) & _is_defined(at_zero).all()
+    low = jnp.where(is_near_zero, 0.0, low)
     return FactorRange(
         low,
         high,
