@@ -7,6 +7,7 @@ from jaxsv.arrays import Frequencies, PerPath, Real, Scalar, Times
 from jaxsv.capabilities import Capability, lack_of
 from jaxsv.dynamics import Dynamics
 from jaxsv.leveraged import Leverage
+from jaxsv.market import Market
 from jaxsv.models.equation import Equation, FactorRange
 from jaxsv.schemes.base import Scheme
 
@@ -15,6 +16,7 @@ LAW: tuple[str, ...] = (
     *("spot_process", "dynamics"),
     *("initial", "drift", "diffusion", "variance", "spot_correlation", "factor_correlation"),
 )
+_BY_LEVERAGE = {"leverage_by_step": "has a leverage, which reads the spot"}
 
 
 class ConditionallyLognormal(Capability):
@@ -24,6 +26,7 @@ class ConditionallyLognormal(Capability):
     """
 
     premises: ClassVar[tuple[str, ...]] = ("spot_process",)
+    excluded_by = _BY_LEVERAGE
 
     @abc.abstractmethod
     def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
@@ -44,6 +47,7 @@ class CharacteristicFunction(Capability):
     """The law of the spot at one date has a known Fourier transform."""
 
     premises = LAW
+    excluded_by = _BY_LEVERAGE
 
     @abc.abstractmethod
     def log_characteristic(self, u: Frequencies, maturity: Real) -> Frequencies:
@@ -84,7 +88,7 @@ class ReadsSpot(Capability):
     """
 
     @abc.abstractmethod
-    def leverage_by_step(self) -> Leverage: ...
+    def leverage_by_step(self, market: Market) -> Leverage: ...
 
 
 class Tabulated(Capability):

@@ -51,7 +51,7 @@ class TabulatedModel(Model, Tabulated, ReadsSpot, PricingEquation):
         shifted = table.local_vol + self.shift
         return shifted if table.leverage is None else shifted * (table.leverage / table.local_vol)
 
-    def leverage_by_step(self) -> Leverage:
+    def leverage_by_step(self, market: Market) -> Leverage:
         return self.table.by_step(self.shifted_leverage())
 
     def spot_process(
@@ -63,7 +63,7 @@ class TabulatedModel(Model, Tabulated, ReadsSpot, PricingEquation):
             steadiness = self.table.steadiness(self.shifted_leverage())
             dynamics = _decorrelated(dynamics, jax.vmap(steadiness)(times[:-1], times[1:]))
         expected = beneath.pace().expected_variance
-        return LeveragedProcess.of(dynamics, self.leverage_by_step(), expected, market, times)
+        return LeveragedProcess.of(dynamics, self.leverage_by_step(market), expected, market, times)
 
     def factor_count(self) -> int:
         return self.beneath().factor_count()
