@@ -14,7 +14,7 @@ from jaxsv.io import model_names as catalogue
 from jaxsv.methods.base import Method
 from jaxsv.models.base import Model
 
-MODELS = tuple(catalogue.MODELS.values())
+MODELS = tuple(kind for kind in catalogue.MODELS.values() if kind is not sv.Sabr)
 DAX_SPOT = 4468.17
 
 

@@ -28,9 +28,9 @@ from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.mixed import Mixed
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import ReadsSpot, Tabulated
+from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.models.heston import Heston
-from jaxsv.models.local import LocalStochasticVol, LocalVol
+from jaxsv.models.local import LocalStochasticVol
 from jaxsv.models.sabr import Sabr
 from jaxsv.pricing import checked_valuation
 from jaxsv.programs.callers import level_of_caller
@@ -98,20 +98,22 @@ def calibrate(
     settings: dict[str, Any] = {"optimizer": optimizer, "weights": weights, "loss": loss}
     settings |= {"fixed": fixed, "max_iterations": max_iterations}
     if model is LocalStochasticVol:
-        model = LocalStochasticVol(calibrate(Heston, surface, progress=progress, **settings).model)
-    elif model is LocalVol or has(model, Tabulated):
+        base = calibrate(Heston, surface, progress=progress, **settings).model
+        return fit_local(LocalStochasticVol(base), surface, method, checked_key(key))
+    if getattr(model, "is_tabulated", False):
         _require_defaults(settings)
-    if model is LocalVol or has(model, Tabulated):
-        return fit_local(model, surface, method, checked_key(key))
+        given: Any = model if getattr(model, "base", None) else None
+        return fit_local(given, surface, method, checked_key(key))
     surface.require_no_cash_dividends("calibrate")
     require_option("loss", loss, ("squared", "huber"))
     limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
-    start = model.guess(surface) if isinstance(model, type) and issubclass(model, Model) else model
-    assert not isinstance(start, type) or not issubclass(start, Model)
+    start: Any = (
+        model.guess(surface) if isinstance(model, type) and issubclass(model, Model) else model
+    )
     guessed = start is not model
     surface = surface.checked()
     if guessed and model is Sabr:
-        start, fixed = with_beta_held(start, fixed, surface.market.spot)  # type: ignore[arg-type]
+        start, fixed = with_beta_held(start, fixed, surface.market.spot)
     method, start = _method_and_start(start, surface, method)
     simulated = isinstance(method, PathMethod)
     if isinstance(method, PathMethod) and method.tolerance is not None:

@@ -90,7 +90,7 @@ class WithBarriers(WithFixings):
     def _has_barrier(self) -> bool:
         return self.numbers("lower") is not None or self.numbers("upper") is not None
 
-    def barriers(self) -> tuple[Real, Real] | None:
+    def barrier_levels(self) -> tuple[Real, Real] | None:
         return (self.numbers("lower"), self.numbers("upper")) if self._has_barrier else None
 
     def watches_continuously(self) -> bool:

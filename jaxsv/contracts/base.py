@@ -125,7 +125,7 @@ class Contract(Checked, PayoffOnPaths):
         """Whether it can end at any instant, the first included. Steps then start short."""
         return False
 
-    def barriers(self) -> tuple[Real, Real] | None:
+    def barrier_levels(self) -> tuple[Real, Real] | None:
         """The lower and the upper level whose touch changes it, of which one may be None."""
         return None
 

@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 
 from jaxsv.arrays import is_traced
-from jaxsv.capabilities import has
 from jaxsv.fields import Checked
 from jaxsv.io.files import read_bounded, write_atomically
 from jaxsv.io.model_names import LOCAL_MODELS, MODELS, model_named, name_of
 from jaxsv.market import Curve, Dividends, Market
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import Tabulated
 from jaxsv.models.local import LocalStochasticVol
 from jaxsv.models.local.table import VolTable
 
@@ -76,7 +74,7 @@ def save(path: str | os.PathLike, model: Model, market: Market) -> None:
         "market": _encode(market),
     }
     text = json.dumps(content, indent=2, allow_nan=False)
-    if has(model, Tabulated):
+    if model.is_tabulated:
         text = re.sub(r"\[[^\[\]]*\]", lambda row: "".join(row[0].split()), text)  # a line a row
     if len(text) >= _MAX_BYTES:
         raise ValueError(

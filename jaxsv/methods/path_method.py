@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from jaxsv import limits
 from jaxsv.arrays import KeyWords, Real, namespace
-from jaxsv.capabilities import has
 from jaxsv.contracts.base import Contract
 from jaxsv.contracts.expiry import may_expire_today
 from jaxsv.fields import POSITIVE, as_real, choice, count
@@ -24,7 +23,6 @@ from jaxsv.methods.job import Job, Plan, grid_dates
 from jaxsv.methods.own_maturities import with_own_maturities
 from jaxsv.methods.packing import Packed, Room
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.models.pace import Pace
 from jaxsv.random.keys import seeds_of
 from jaxsv.schemes.base import Scheme
@@ -73,7 +71,7 @@ class PathMethod(Method):
         return MOST_STEPS
 
     def grades_steps(self, model: Model, contract: Contract) -> bool:
-        return contract.watches_continuously() or has(model, ReadsSpot)
+        return contract.watches_continuously() or model.reads_spot()
 
     def spacing(self, model: Model, contract: Contract) -> Spacing:
         graded = self.grades_steps(model, contract)

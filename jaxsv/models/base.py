@@ -9,7 +9,7 @@ from jaxsv.capabilities import has, placeholder
 from jaxsv.dynamics import Dynamics
 from jaxsv.fields import Checked
 from jaxsv.market import Market
-from jaxsv.models.capabilities import ConditionallyLognormal
+from jaxsv.models.capabilities import ConditionallyLognormal, ReadsSpot
 from jaxsv.models.discretise import discretise
 from jaxsv.models.pace import INDEX_PACE, Pace
 from jaxsv.numerics.safe import safe_sqrt
@@ -32,9 +32,11 @@ class Model(Checked):
     # Whether a few paths carry much of the variance of a hedged payoff.
     has_heavy_tails: ClassVar[bool] = False
     # The parameters that its volatility's noise is in proportion to, which a mixing weight scales.
-    vol_of_vol: ClassVar[tuple[str, ...]] = ()
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ()
     # Whether its `pace` and `factor_range` leave out a leverage, which may be far from 1.
     pace_omits_leverage: ClassVar[bool] = False
+    # Whether it holds a table of a surface's local vol, and is fitted by repricing that surface.
+    is_tabulated: ClassVar[bool] = False
 
     @placeholder
     def dynamics(self, times: Times, scheme: Scheme | None) -> Dynamics:
@@ -77,6 +79,10 @@ class Model(Checked):
         """Whether the dynamics under this scheme have a `log_return` of their own."""
         return False
 
+    def reads_spot(self) -> bool:
+        """Whether its volatility has a leverage, which grids and steps must then resolve."""
+        return has(self, ReadsSpot)
+
     def has_random_volatility(self) -> bool:
         """Whether a step of the volatility draws anything."""
         return True
@@ -98,11 +104,13 @@ class Model(Checked):
         raise NotImplementedError(f"{type(self).__name__} must define bump_vol to have greeks")
 
     def takes_mixing(self) -> bool:
-        return bool(self.vol_of_vol) or not self.has_random_volatility()
+        return bool(self.scaled_by_mixing) or not self.has_random_volatility()
 
     def with_mixing(self, weight: Scalar) -> "Model":
         """The model with its volatility of volatility scaled."""
-        return self.with_numbers(**{name: weight * self.numbers(name) for name in self.vol_of_vol})
+        return self.with_numbers(
+            **{name: weight * self.numbers(name) for name in self.scaled_by_mixing}
+        )
 
     def _with_roots_raised(self, bump: Scalar, *variances: str) -> Self:
         raised = {name: (safe_sqrt(self.numbers(name)) + bump) ** 2 for name in variances}

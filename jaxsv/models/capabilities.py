@@ -1,7 +1,7 @@
 """What a model may offer a method. `jaxsv.capabilities` says when a subclass loses it."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxsv.arrays import Frequencies, PerPath, Real, Scalar, Times
 from jaxsv.capabilities import Capability, lack_of
@@ -89,14 +89,6 @@ class ReadsSpot(Capability):
 
     @abc.abstractmethod
     def leverage_by_step(self, market: Market) -> Leverage: ...
-
-
-class Tabulated(Capability):
-    """It holds a table of a surface's local vol, and is fitted by repricing that surface."""
-
-    @abc.abstractmethod
-    def beneath(self) -> Any:
-        """The conditionally lognormal model whose variance is leveraged."""
 
 
 def lognormal_refusal(model: object) -> str | None:

@@ -53,7 +53,7 @@ class Heston(
     # The default scheme is of second order, and more steps make its gradients noisier.
     default_steps: ClassVar[int] = 28
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Scheme,)
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("xi",)
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("xi",)
 
     @property
     def feller_ratio(self) -> jax.Array:

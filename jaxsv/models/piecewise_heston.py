@@ -64,7 +64,7 @@ class PiecewiseHeston(Model, ConditionallyLognormal, CharacteristicFunction, Pri
 
     default_steps: ClassVar[int] = Heston.default_steps
     schemes: ClassVar[tuple[type[Scheme], ...]] = Heston.schemes
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("xi",)
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("xi",)
 
     def __post_init__(self) -> None:
         name = self._label("times")

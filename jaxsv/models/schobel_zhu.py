@@ -56,7 +56,7 @@ class SchobelZhu(Model, ConditionallyLognormal, CharacteristicFunction, PricingE
 
     # Twice the usual, since the step gives ∫σ dB its exact variance but not its exact law.
     default_steps: ClassVar[int] = 128
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("xi",)
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("xi",)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         """Each step is the model's expectation given the increments of B.

@@ -55,7 +55,7 @@ class ThreeHalves(Model, ConditionallyLognormal, PricingEquation):
     xi: Real = parameter(0.0)
     rho: Real = correlation()
 
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("xi",)
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("xi",)
 
     def dynamics(self, times: jax.Array, scheme: Scheme | None) -> Dynamics:
         """The state is x = 1/v, a square-root process: dx = (κ + ξ² − κθx)dt − ξ√x dB.

@@ -42,19 +42,21 @@ class Bumps(NamedTuple):
         maturities, dates = jnp.asarray(contract.maturities()), contract.observations()
         horizon = _earliest(maturities, jnp.maximum(maturities.max(), 1 / DAYS_A_YEAR))
         vol = _typical_vol(model, market, horizon)
+        # `bump_vol` moves the vol beneath a leverage that the pace omits, in that vol's own units.
+        beneath = safe_sqrt(pace_of(model).v0) if model.pace_omits_leverage else vol
         widest = market.spot * jnp.minimum(_SPOT_SHARE * vol * jnp.sqrt(horizon), _GREATEST_BUMP)
         # Dates give the price detail on the scale of the first of them too.
         narrowest = _NARROWEST if dates is None else (_earliest(dates, horizon) / horizon) ** 0.25
-        barriers = contract.barriers()
+        barriers = contract.barrier_levels()
         if barriers is None:
             width = widest if dates is None else narrowest * widest
-            return cls(width, width, _VOL_SHARE * vol)
+            return cls(width, width, _VOL_SHARE * beneath)
         is_watched = True if dates is None else is_today(dates[:1]).any()
         above, below = (room / _ROOM for room in _room(market.spot, *barriers))
         width = jnp.clip(jnp.minimum(above, below), narrowest * widest, widest)
         width = jnp.where(is_watched, jnp.minimum(width, jnp.maximum(above, below)), width)
         up, down = (jnp.where(is_watched & (room < width), 0.0, width) for room in (above, below))
-        return cls(up, down, _VOL_SHARE * vol)
+        return cls(up, down, _VOL_SHARE * beneath)
 
 
 def gamma_shape(model: Model, market: Market, moves: Real) -> Real:

@@ -146,5 +146,7 @@ def _bumped_models(
     lowest = jnp.where(is_known, jnp.minimum(today, typical), typical)
     if (own := process.typical_variance(horizon)) is not None:
         typical, lowest = _LOCAL_NARROWING**2 * own, own
+    if model.pace_omits_leverage:  # `bump_vol` moves the vol beneath it, in its own units
+        lowest = jnp.where(pace.v0 > 0, jnp.minimum(pace.v0, mean), mean)
     bump = jnp.maximum(_SHARE * jnp.sqrt(lowest), _LEAST_BUMP)
     return jnp.sqrt(typical), bump, jax.vmap(model.bump_vol)(bump * _BUMPS[:, 1])

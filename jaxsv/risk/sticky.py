@@ -9,11 +9,8 @@ import numpy as np
 from jaxsv.arrays import KeyWords, Real, held, is_traced, namespace
 from jaxsv.calibration.local.fitters import fit_leverage, fitter_for
 from jaxsv.calibration.local.sticky import by_moneyness, by_strike
-from jaxsv.capabilities import has, lack_of
-from jaxsv.contracts.capabilities import GridPayoff
 from jaxsv.estimate import Estimate, pool
 from jaxsv.methods.base import Split
-from jaxsv.models.capabilities import Tabulated
 from jaxsv.pricing import Valuation
 
 # The steps of the differences: of the spot, in deviations to the first maturity; of the vol, as a
@@ -32,7 +29,7 @@ class StickyGreeks:
 
     def __init__(self, valuation: Valuation, sticky: str) -> None:
         model: Any = valuation.model
-        if lack_of(model, Tabulated):
+        if not model.is_tabulated:
             raise ValueError(
                 f"sticky is for LocalVol and LocalStochasticVol, which can follow any implied "
                 f"vols: leave it out for {type(model).__name__}"
@@ -63,10 +60,8 @@ def _spot_step(valuation: Valuation, usual: Real) -> Real:
     """As a share of the spot. Twice it stays short of any barrier."""
     contract, spot = held((valuation.contract, valuation.market.spot))
     xp = namespace(usual, contract, spot)
-    if has(contract, GridPayoff):
-        terms = contract.grid_terms()
-        for level in (x for x in (terms.lower, terms.upper) if x is not None):
-            usual = xp.minimum(usual, xp.min(abs(level / spot - 1)) / 3)
+    for level in (x for x in contract.barrier_levels() or () if x is not None):
+        usual = xp.minimum(usual, xp.min(abs(level / spot - 1)) / 3)
     return xp.maximum(usual, _LEAST_STEP)
 
 
@@ -76,8 +71,7 @@ def _moved(model: Any, move: Real, sticky: str, key: KeyWords) -> Any:
         return model.with_numbers(table=by_moneyness(table, move))
     moved = by_strike(table._with_fields(leverage=None), move)
     if table.leverage is not None:
-        beneath = model.beneath()
-        fitted = fit_leverage(fitter_for(table, beneath, None, key), moved, beneath)
+        fitted = fit_leverage(fitter_for(model, None, key), moved, model.beneath())
         moved = moved.with_numbers(leverage=fitted.leverage)
     return model.with_numbers(table=moved if is_traced(moved) else jax.device_get(moved))
 

@@ -9,12 +9,10 @@ import numpy as np
 
 from jaxsv import limits
 from jaxsv.arrays import Real, concrete, is_traced
-from jaxsv.capabilities import has
 from jaxsv.fields import NON_NEGATIVE, as_count, as_real, require_option
 from jaxsv.frozen import Frozen
 from jaxsv.market import Market
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.models.heston import Heston
 from jaxsv.models.square_root import SquareRoot
 from jaxsv.numerics.padding import padded_size, repeat_last
@@ -122,7 +120,7 @@ def simulate(
 
 
 def _spacing(model: Model, times: Real, steps: int | None) -> Spacing:
-    graded = has(model, ReadsSpot)
+    graded = model.reads_spot()
     if steps is not None:
         return Spacing.given(as_count("steps", steps), graded=graded)
     usual = model.default_steps

@@ -47,13 +47,15 @@ class LocalFit(Fit):
     _fitter: Fitter | None = eqx.field(kw_only=True)
 
 
-def fit_local(given: Any, surface: Surface, method: Method | None, key: KeyWords) -> LocalFit:
-    """For the class `LocalVol`, or an instance of either model."""
+def fit_local(
+    start: LocalStochasticVol | None, surface: Surface, method: Method | None, key: KeyWords
+) -> LocalFit:
+    """Without a `start`, local volatility."""
     # Imported here, since SciPy's linear algebra takes as long to load as a small fit to run.
     from jaxsv.smooth.response import fitted
 
     surface = surface.checked()
-    start = _checked_start(given) if hasattr(given, "base") else None
+    start = None if start is None else _checked_start(start)
     smooth, parameters, misses = fitted(surface, None)
     model: Any = LocalVol(smooth)
     table, fitter, clipping = model.table, None, None
@@ -64,7 +66,7 @@ def fit_local(given: Any, surface: Surface, method: Method | None, key: KeyWords
     if method is None and isinstance(pricer, MonteCarlo):
         pricer = MonteCarlo(_FRESH_PATHS)
     if start is not None:
-        fitter = fitter_for(table, start.beneath(), method, key)
+        fitter = fitter_for(model, method, key)
         leverage, clipped = _leverage(fitter, table, start)
         model = model.with_numbers(table=table.with_numbers(leverage=leverage)).checked()
         clipping = about_clipping(table, clipped, smooth.expiries)
@@ -99,14 +101,12 @@ def fit_local(given: Any, surface: Surface, method: Method | None, key: KeyWords
 def _checked_start(start: LocalStochasticVol) -> LocalStochasticVol:
     start = start.checked()
     start.require_scalars()
-    if _has_jumps(start.base):
-        raise ValueError(
-            f"LocalStochasticVol needs a base without jumps, got {type(start.base).__name__}"
-        )
+    if reason := _jump_refusal(start.base):
+        raise ValueError(reason)
     return start
 
 
-def _has_jumps(model: Any) -> bool:
+def _jump_refusal(model: Any) -> str | None:
     def first_step(model: Any) -> Step:
         dynamics, bits = model.dynamics(jnp.arange(2.0), None), jnp.zeros(1, jnp.uint32)
         noise = Noise((jnp.zeros(1),) * dynamics.noises, Stream(bits, bits[0]))
@@ -114,8 +114,12 @@ def _has_jumps(model: Any) -> bool:
         return dynamics.step(state, entry(dynamics.constants, 0), noise)[1]
 
     if has(model, PricingEquation) and model.factor_count() <= 1:  # much the quicker test
-        return model.equation().jumps is not None
-    return jax.eval_shape(first_step, model).jump is not None
+        jumps: Any = model.equation().jumps
+    else:
+        jumps = jax.eval_shape(first_step, model).jump
+    if jumps is None:
+        return None
+    return f"LocalStochasticVol needs a base without jumps, got {type(model).__name__}"
 
 
 def _leverage(fitter: Fitter, table: VolTable, start: LocalStochasticVol) -> tuple[Real, Real]:

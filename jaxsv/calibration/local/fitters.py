@@ -9,21 +9,20 @@ from jaxsv.arrays import KeyWords, Real, held, is_traced
 from jaxsv.calibration.local.density import Density
 from jaxsv.calibration.local.leverage import Fitted
 from jaxsv.calibration.local.particles import USUAL_PARTICLES, Particles
-from jaxsv.capabilities import has
 from jaxsv.methods.base import Method
 from jaxsv.methods.path_method import PathMethod
-from jaxsv.models.capabilities import PricingEquation
 from jaxsv.models.local.table import VolTable
 from jaxsv.programs.jit import program
 
 Fitter = Density | Particles
 
 
-def fitter_for(table: VolTable, beneath: Any, method: Method | None, key: KeyWords) -> Fitter:
+def fitter_for(model: Any, method: Method | None, key: KeyWords) -> Fitter:
     """The density where there is one factor, unless a simulation is asked for."""
+    table, beneath = model.table, model.beneath()
     if isinstance(method, PathMethod):
         return Particles.of(table, max(method.paths, USUAL_PARTICLES), method.scheme, key)
-    if not has(beneath, PricingEquation) or beneath.factor_count() != 1:
+    if model.equation_refusal() or model.factor_count() != 1:
         return Particles.of(table, USUAL_PARTICLES, None, key)
     extent = held(beneath).factor_range(held(table.times[-1]))
     return Density(extent if is_traced(extent) else jax.tree.map(np.float64, extent))

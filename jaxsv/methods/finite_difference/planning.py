@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxsv.arrays import Real, namespace
-from jaxsv.capabilities import has
 from jaxsv.contracts.capabilities import GridTerms
 from jaxsv.market import Market
 from jaxsv.methods.finite_difference.crowding import Centre, crowded
 from jaxsv.methods.finite_difference.leverage_reach import log_moves
 from jaxsv.methods.finite_difference.resolution import agitation
 from jaxsv.methods.finite_difference.time_steps import Periods, all_dates
-from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.models.equation import FactorRange
 from jaxsv.models.jumps import Jumps
 from jaxsv.models.pace import Pace
@@ -107,7 +105,7 @@ def plan_solve(
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
     legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
     is_continuous = contract.observations() is None
-    reads_spot = has(model, ReadsSpot)
+    reads_spot = model.reads_spot()
     meshes = [
         _log_spots(xp, leg, is_continuous, reads_spot, low, high, spread, cells) for leg in legs
     ]

@@ -8,10 +8,8 @@ import numpy as np
 
 from jaxsv import limits
 from jaxsv.arrays import Real, concrete, is_traced, namespace
-from jaxsv.capabilities import has
 from jaxsv.market import Market
 from jaxsv.methods.packing import ExpiryGroups, gather
-from jaxsv.models.capabilities import ReadsSpot
 
 # The spots of a solve are kept within this ratio of the strike. Beyond, the value is linear.
 _FARTHEST = 1e3
@@ -19,7 +17,7 @@ _FARTHEST = 1e3
 
 def scales_with_strike(model: Any, contract: Any, market: Market) -> bool:
     """Whether one solve, in the spot over the strike, serves every strike."""
-    has_levels = market.cash_dividends is not None or has(model, ReadsSpot)
+    has_levels = market.cash_dividends is not None or model.reads_spot()
     return contract.grid_terms().degree is not None and not has_levels
 
 

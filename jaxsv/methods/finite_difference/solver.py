@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real
-from jaxsv.capabilities import has
 from jaxsv.contracts.capabilities import GridTerms
 from jaxsv.formulas.cell_means import mean_ramp, mean_step
 from jaxsv.market import Market
@@ -25,7 +24,6 @@ from jaxsv.methods.finite_difference.planning import (
 from jaxsv.methods.finite_difference.resolution import STRIDES, Resolution
 from jaxsv.methods.finite_difference.scheme import Operator
 from jaxsv.methods.finite_difference.spot_mesh import SpotMesh
-from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.numerics.safe import safe_divide, tiny
 from jaxsv.times import reached
 from jaxsv.transforms.derivative_rules import forbid_gradient
@@ -69,7 +67,7 @@ class Solver:
         self.contract, self.market, self.periods = contract, market, plan.periods
         self.terms: GridTerms = contract.grid_terms()
         self.equation, self.dates = model.equation(), solve_dates(model, contract, market)
-        self.leverage = model.leverage_by_step(market) if has(model, ReadsSpot) else None
+        self.leverage = model.leverage_by_step(market) if model.reads_spot() else None
         self.is_continuous = contract.observations() is None
         self.is_american = self.terms.is_exercisable and self.is_continuous
         # The second leg of a knock-in has no barriers.

@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Real
-from jaxsv.capabilities import has
 from jaxsv.contracts.expiry import settled, touches
 from jaxsv.market import Market
 from jaxsv.methods.finite_difference.factor_mesh import with_neighbours
@@ -16,7 +15,6 @@ from jaxsv.methods.finite_difference.planning import SolvePlan
 from jaxsv.methods.finite_difference.resolution import STRIDES, Resolution, extrapolations
 from jaxsv.methods.finite_difference.rows import as_solved
 from jaxsv.methods.finite_difference.solver import Solver
-from jaxsv.models.capabilities import ReadsSpot
 from jaxsv.times import DAYS_A_YEAR, is_today
 
 # Values within so many roundings of a floor are on it.
@@ -59,7 +57,7 @@ def price_row(
         today, coefficients, _ = model.equation()
         day = jnp.zeros(()), jnp.asarray(1 / DAYS_A_YEAR)
         own = jnp.mean(coefficients(jnp.asarray(today)[None], *day).variance)
-        if not has(model, ReadsSpot):
+        if not model.reads_spot():
             return own
         return own * model.leverage_by_step(market)(day[0], day[0])(jnp.log(market.spot)) ** 2
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxsv.arrays import concrete
-from jaxsv.capabilities import has, is_built_in, lack_of
+from jaxsv.capabilities import is_built_in, lack_of
 from jaxsv.contracts.base import Contract, Fold, PayoffOnPaths
 from jaxsv.contracts.capabilities import SmoothPayoff, SmoothUnderLeverage, SmoothWithDividends
 from jaxsv.estimate import Estimate
@@ -29,7 +29,7 @@ from jaxsv.methods.monte_carlo.right_tail import by_bounded_side, checked_mean
 from jaxsv.methods.packing import Packed, Room, along_each_axis, as_given, in_a_list
 from jaxsv.methods.path_method import PathMethod
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import ReadsSpot, lognormal_refusal
+from jaxsv.models.capabilities import lognormal_refusal
 from jaxsv.numerics.padding import padded_size
 from jaxsv.programs.callers import level_of_caller
 from jaxsv.simulation.chunks import Layout
@@ -111,7 +111,7 @@ class MonteCarlo(PathMethod):
         self, model: Model, contract: Contract, market: Market | None = None
     ) -> str | None:
         """Why a price that the method can give has no derivative that it can trust."""
-        if lognormal_refusal(model) and has(model, ReadsSpot):
+        if lognormal_refusal(model) and model.reads_spot():
             need = (
                 "it has no `pathwise` form for a volatility that reads the spot: use a PathPayoff"
             )

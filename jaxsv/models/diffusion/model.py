@@ -242,8 +242,8 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
         return is_plain or super().takes_mixing()
 
     def with_mixing(self, weight: Scalar) -> Model:
-        """Scales the diffusion of every factor, or else the parameters in `vol_of_vol`."""
-        if self.vol_of_vol or not self.takes_mixing() or not self.has_random_volatility():
+        """Scales the diffusion of every factor, or else the parameters in `scaled_by_mixing`."""
+        if self.scaled_by_mixing or not self.takes_mixing() or not self.has_random_volatility():
             return super().with_mixing(weight)
         return _Mixing(self, weight)
 

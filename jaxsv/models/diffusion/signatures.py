@@ -24,6 +24,8 @@ def defines_leverage(kind: type) -> bool:
     arguments = _arguments(method)
     if not arguments or arguments in (_arguments(getattr(kind, name)) for name in EQUATIONS):
         return False
+    if arguments[0] != "spot" and arguments[-1] not in ("time", "t"):
+        return False
     if len(arguments) != 2:
         raise TypeError(
             f"{kind.__name__}.leverage must take (self, spot, time), got ({', '.join(arguments)})"

@@ -1,6 +1,7 @@
 """What local and local-stochastic volatility share."""
 
-from typing import TYPE_CHECKING, Any, Self
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 
@@ -9,7 +10,7 @@ from jaxsv.dynamics import Dynamics, Noise, Step
 from jaxsv.leveraged import Leverage, LeveragedProcess
 from jaxsv.market import Market
 from jaxsv.models.base import Model
-from jaxsv.models.capabilities import PricingEquation, ReadsSpot, Tabulated
+from jaxsv.models.capabilities import PricingEquation, ReadsSpot
 from jaxsv.models.discretise import discretise
 from jaxsv.models.equation import Coefficients, Equation, FactorRange
 from jaxsv.models.local.table import VolTable
@@ -26,8 +27,10 @@ _SOON = 0.1
 _WING = 4.0
 
 
-class TabulatedModel(Model, Tabulated, ReadsSpot, PricingEquation):
+class TabulatedModel(Model, ReadsSpot, PricingEquation):
     """The variance of another model, times the square of a leverage from a table."""
+
+    is_tabulated: ClassVar[bool] = True
 
     if TYPE_CHECKING:
 
@@ -36,6 +39,10 @@ class TabulatedModel(Model, Tabulated, ReadsSpot, PricingEquation):
 
         @property
         def shift(self) -> Real: ...
+
+    @abc.abstractmethod
+    def beneath(self) -> Any:
+        """The conditionally lognormal model whose variance is leveraged."""
 
     def fitted_table(self) -> VolTable:
         return self.table

@@ -68,7 +68,7 @@ class LocalStochasticVol(TabulatedModel):
             yield (
                 self.mixing == 1,
                 f"mixing must be 1, since {type(self.base).__name__} does not name its "
-                "`vol_of_vol`, got {mixing}",
+                "`scaled_by_mixing`, got {mixing}",
             )
 
     def domains(self) -> dict[str, Domain]:

@@ -107,7 +107,7 @@ class Multiscale(Model, ConditionallyLognormal, TimeScales):
     # A lognormal volatility leaves the spot no second moment.
     has_heavy_tails: ClassVar[bool] = True
     schemes: ClassVar[tuple[type[Scheme], ...]] = (Euler,)
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("nu_f", "nu_s")
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("nu_f", "nu_s")
 
     def check_structure(self) -> None:
         for name in _FUNCTIONS:

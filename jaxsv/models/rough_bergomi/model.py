@@ -57,7 +57,7 @@ class RoughBergomi(Model, ConditionallyLognormal):
     rho: Real = correlation()
 
     curve_fields: ClassVar[tuple[str, ...]] = ("forward_variance",)
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("eta",)
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("eta",)
 
     def _forward_variances(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean of ξ₀ over each step, and its value at each time."""

@@ -57,7 +57,7 @@ class Sabr(Model, ReadsSpot, PricingEquation):
 
     # Near zero a step is only of first order.
     default_steps: ClassVar[int] = 128
-    vol_of_vol: ClassVar[tuple[str, ...]] = ("nu",)
+    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("nu",)
     pace_omits_leverage: ClassVar[bool] = True
 
     def leverage_by_step(self, market: Market) -> Leverage:
