@@ -67,8 +67,8 @@ def exercise_boundary(
     if not isinstance(method, FiniteDifference | None):
         raise ValueError(f"an exercise boundary comes from FiniteDifference, got {method!r}")
     valuation = checked_valuation(model, contract, market, method or FiniteDifference())
-    if lack := lack_of(contract, EarlyExercise, f"{type(contract).__name__} has no early exercise"):
-        raise ValueError(lack)
+    if reason := _refusal(contract):
+        raise ValueError(reason)
     if is_traced((valuation, factor)) or contract.shape(market):
         raise ValueError("an exercise boundary is for one option and one spot, outside jit or grad")
     (piece,) = valuation.with_fixed_sizes().split(Room()).pieces
@@ -78,6 +78,10 @@ def exercise_boundary(
     found, spots, weight = decisions(piece, valuation.model, at, numbers)
     found = Decisions(*(np.asarray(x)[:steps] for x in found))
     return _boundary(valuation.contract, found, np.asarray(spots), float(weight))
+
+
+def _refusal(contract: Contract) -> str | None:
+    return lack_of(contract, EarlyExercise, f"{type(contract).__name__} has no early exercise")
 
 
 def _checked_factor(model: Any, extent: Any, factor: float | None) -> np.ndarray:

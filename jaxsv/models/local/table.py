@@ -97,7 +97,7 @@ class VolTable(Checked):
 
     def by_step(self, values: Real) -> Leverage:
         """A table in the shape of this one's, as a function of the time and the real spot."""
-        mean_square = self._means(jnp.asarray(values) ** 2)
+        mean_square = self._means(values**2)
 
         def between(start: Scalar, end: Scalar) -> Callable[[Real], Real]:
             row = computed_once(root(jnp.maximum(mean_square(start, end), tiny())))
@@ -111,8 +111,8 @@ class VolTable(Checked):
         A leverage that changes within a step, as over a weekend, passes on only this share of the
         correlation.
         """
-        middle = abs(jnp.asarray(values)[:, self.middle])
-        means = self._means(jnp.stack([middle, middle**2], axis=1))
+        middle = abs(values[:, self.middle])
+        means = self._means(namespace(middle).stack([middle, middle**2], axis=1))
 
         def between(start: Scalar, end: Scalar) -> Scalar:
             mean, square = means(start, end)
@@ -120,10 +120,11 @@ class VolTable(Checked):
 
         return between
 
-    def _means(self, rows: jax.Array) -> Callable[[Scalar, Scalar], jax.Array]:
-        times = jnp.asarray(self.times)
-        gains = rows * jnp.diff(times)[:, None]
-        totals = jnp.cumsum(gains, axis=0) - gains
+    def _means(self, rows: Real) -> Callable[[Scalar, Scalar], jax.Array]:
+        # In NumPy for a table that a caller's `jit` closes over, which XLA would sum slowly.
+        xp, times = namespace(self.times, rows), jnp.asarray(self.times)
+        gains = rows * xp.diff(self.times)[:, None]
+        totals = xp.cumsum(gains, axis=0) - gains
 
         def between(start: Scalar, end: Scalar) -> jax.Array:
             last = jnp.sum(~reached(times[1:-1], end))
