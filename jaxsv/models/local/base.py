@@ -30,6 +30,9 @@ _WING = 4.0
 class TabulatedModel(Model, ReadsSpot, PricingEquation):
     """The variance of another model, times the square of a leverage from a table."""
 
+    # An index's local vol bends sharply above the forward. With 64 steps a call there is some 15
+    # basis points of vol too high, and so is one under a steep leverage.
+    default_steps: ClassVar[int] = 192
     is_tabulated: ClassVar[bool] = True
 
     if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import field
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 
@@ -46,9 +46,6 @@ class LocalStochasticVol(TabulatedModel):
     mixing: Real = parameter(0.0, default=1.0)
     table: Any = field(default=None, kw_only=True)
     shift: Real = field(default=0.0, kw_only=True, metadata={"domain": Domain()})
-
-    # A steep leverage and a variance near zero together make the steps' error fall slowly.
-    default_steps: ClassVar[int] = 192
 
     def check_structure(self) -> None:
         if not isinstance(self.base, Model):

@@ -13,14 +13,16 @@ from jaxsv.smooth.surface import SmoothSurface
 from jaxsv.times import date_slack
 
 _CELLS, _NODES = 256, 321
-# A density starts as a point, so this share of the first expiry has cells of its own.
+# The table resolves the first expiry, and in any case one of two weeks: its opening.
+_LATEST_OPENING = 14 / 365
+# A density starts as a point, so this share of the opening has cells of its own.
 _EARLY_SHARE, _EARLY_CELLS = 1 / 16, 8
 # Cells are even in this power of time: between its log, in which a local vol changes evenly, and
 # its root, by which errors count.
 _CLOCK = 0.25
 # The table ends at this multiple of the last expiry.
 _BEYOND = 2.0
-# The nodes are even within a share of the first expiry's deviation, and reach so many of the last
+# The nodes are even within a share of the opening's deviation, and reach so many of the last
 # time's.
 _EVEN, _REACH, _FARTHEST = 0.4, 10.0, 15.0
 
@@ -30,7 +32,7 @@ def tabulate(smooth: SmoothSurface) -> VolTable:
         raise ValueError("a SmoothSurface cannot be turned into a model under jit, grad or vmap")
     smooth = smooth.checked()
     market, times = smooth.market, _times(smooth)
-    width = _EVEN * _deviation(smooth, smooth.expiries[0])
+    width = _EVEN * _deviation(smooth, _opening(smooth))
     reach = min(_REACH * _deviation(smooth, times[-1]), _FARTHEST)
     middles = (times[1:] + times[:-1]) / 2
     blank = VolTable(
@@ -48,6 +50,10 @@ def cell_means(smooth: SmoothSurface, table: VolTable) -> CellMeans:
     return CellMeans.of(smooth, table.times, np.exp(table.nodes()))
 
 
+def _opening(smooth: SmoothSurface) -> float:
+    return min(smooth.expiries[0], _LATEST_OPENING)
+
+
 def _deviation(smooth: SmoothSurface, time: float) -> float:
     """Of the log spot, roughly, from the highest time value."""
     value = np.interp(time, smooth.times, smooth.values.max(axis=1))
@@ -56,7 +62,7 @@ def _deviation(smooth: SmoothSurface, time: float) -> float:
 
 def _times(smooth: SmoothSurface) -> np.ndarray:
     """Every expiry and every ex-date is among them."""
-    early, ex_dates = _EARLY_SHARE * smooth.expiries[0], smooth.market.event_dates()
+    early, ex_dates = _EARLY_SHARE * _opening(smooth), smooth.market.event_dates()
     marks = np.concatenate(
         [
             early * np.linspace(0.0, 1.0, _EARLY_CELLS + 1) ** 2,
