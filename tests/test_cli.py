@@ -143,7 +143,7 @@ def test_the_error_is_shown_with_its_parts(jaxsv, monkeypatch, bias, error, row,
     one = estimate(1)
     risk = sv.Greeks(*[one] * 6, {"xi": estimate(1, 2)}, {}, *[one] * 3)
     monkeypatch.setattr("jaxsv.cli.price.price", lambda *_, key: one)
-    monkeypatch.setattr("jaxsv.cli.price.greeks", lambda *_, key: risk)
+    monkeypatch.setattr("jaxsv.cli.price.greeks", lambda *_, key, sticky: risk)
     figure = pytest.approx({"value": 7, "stderr": 0.03, "bias": bias, "error": error})
     content = as_json(jaxsv(f"price {AT_THE_MONEY} --json --greeks", SAVED))
     assert {key: content[key] for key in ("value", "stderr", "bias", "error")} == figure

@@ -53,6 +53,11 @@ def spx():
     return sv.read_surface(next(SHARED.glob("market/spx_2023-02*.csv")))
 
 
+def paying_quotes():
+    market = sv.Market(100, 0.03, cash_dividends=sv.Dividends([0.2, 0.7], [1.0, 1.0]))
+    return dataclasses.replace(heston_quotes(), market=market)
+
+
 def flat_errors(model, method=None):
     maturity = np.array([[0.1], [1.0]]) if method is None else 1.0
     vols, errors = vols_of(model, strikes(DEVIATIONS, maturity, 0.3), maturity, method)
@@ -132,6 +137,10 @@ def test_spx_is_repriced(kind):
     errors = vols - fit.smooth.vol(strike, maturity)
     assert np.sqrt(np.mean(errors**2)) < 5e-4 and abs(errors).max() < 20e-4
     assert np.mean((quotes.bid <= fit.vols) & (fit.vols <= quotes.ask)) > 0.99
+    # Five deviations down, where the local vol is several times that at the money.
+    wing = quotes.market.spot * np.array([0.9, 0.81]), np.array([7, 21]) / 365
+    found, _ = vols_of(fit.model, *wing, market=quotes.market)
+    np.testing.assert_allclose(found, fit.smooth.vol(*wing), atol=8e-4)
     assert kind is sv.LocalVol or fit.model.base.feller_ratio < 1
 
 
@@ -156,7 +165,7 @@ def refitted_slopes(start, quotes, contract, method=None):
 
     def value(move):
         model = sv.calibrate(start, dataclasses.replace(quotes, vol=quotes.vol + move)).model
-        return np.asarray(sv.price(model, contract, MARKET, method).value)
+        return np.asarray(sv.price(model, contract, quotes.market, method).value)
 
     return moves, np.transpose([(value(1e-3 * x) - value(-1e-3 * x)) / 2e-3 for x in moves])
 
@@ -170,6 +179,27 @@ def test_a_barriers_risk_by_quote_is_that_of_a_refit(start):
     moves, expected = refitted_slopes(start, heston_quotes(), PUT)
     np.testing.assert_allclose(moves @ risk.value, expected, rtol=0.01)
     assert 0 < risk.error.sum() < 0.1 * abs(risk.value).sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [None, pytest.param(sv.LongstaffSchwartz(2**14, 16), marks=pytest.mark.exhaustive)]
+)
+def test_a_bermudans_risk_under_cash_dividends_is_that_of_a_refit(method):
+    quotes, put = paying_quotes(), sv.Bermudan(100, [0.3, 0.6, 1.0], "put")
+    risk = sv.quote_risk(sv.calibrate(sv.LocalVol, quotes), put, method)
+    moves, expected = refitted_slopes(sv.LocalVol, quotes, put)
+    share = 0.002 if method is None else 0.05
+    np.testing.assert_allclose(moves @ risk.value, expected, atol=share * expected[0])
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_bare_class_takes_cash_dividends_and_a_changed_base_has_no_sticky_strike():
+    fit = sv.calibrate(sv.LocalStochasticVol, quotes := paying_quotes())
+    assert fit.converged and fit.rmse < 3e-4
+    with pytest.raises(ValueError, match="the base or its weight must be as in that fit"):
+        sv.greeks(fit.model.with_numbers(v0=0.08), PUT, quotes.market, sticky="strike")
 
 
 @pytest.mark.slow

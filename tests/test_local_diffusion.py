@@ -189,6 +189,22 @@ def test_other_uses_of_the_name_leverage_are_left_alone():
         assert sv.Mixed().refusal(model, CALLS, MARKET) is None
     with pytest.raises(TypeError, match=r"must take \(self, spot, time\)"):
         type("Timeless", (Flat,), {"leverage": lambda self, spot: 1 / spot})
+    with pytest.warns(UserWarning, match="must be named spot and time"):
+        assert not type("Unclear", (Flat,), {"leverage": lambda self, x: x})(0.2).reads_spot()
+
+
+@pytest.mark.parametrize(
+    "leverage",
+    [
+        jax.jit(lambda self, spot, time: 2.0),
+        lambda self, spot, *, time: 2.0,
+        lambda self, S, T: 2.0,
+    ],
+    ids=["jitted", "keyword", "capitals"],
+)
+def test_a_leverage_counts_however_it_is_spelled(leverage):
+    model = type("Doubled", (Flat,), {"leverage": leverage})(0.2)
+    assert model.reads_spot() and model.leverage_by_step(MARKET)(0.0, 1.0)(np.zeros(1)) == 2
 
 
 @pytest.mark.slow

@@ -58,6 +58,21 @@ def test_a_displaced_lognormal_has_the_barriers_of_black_scholes():
     assert_close(found, sv.price(sv.BlackScholes(0.15), moved, sv.Market(spots + 50)).value, 2e-5)
 
 
+def test_the_grid_reaches_as_far_as_a_steep_wing_takes_the_spot():
+    table = local_vol().table
+    wings = np.where(table.nodes() < -0.05, 1.5, 0.1) + 0 * table.local_vol
+    model = sv.LocalVol(table.with_numbers(local_vol=wings))
+    # From 70 the calm region is out of reach, so the vol is 150 % throughout.
+    put, market = sv.European(70, 0.002, "put"), MARKET.with_numbers(spot=70.0)
+    expected = sv.price(sv.BlackScholes(1.5), put, market).value
+    assert sv.price(model, put, market).value == pytest.approx(float(expected), rel=2e-3)
+
+
+def test_a_maturity_beyond_the_table_brings_a_warning():
+    with pytest.warns(RuntimeWarning, match="fitted up to 2 years"):
+        sv.price(local_vol(), sv.European(100, 3.0), MARKET)
+
+
 def test_a_leverage_that_changes_within_a_step_passes_on_less_correlation():
     """Switching far faster than any step, it is Heston with ρ times its mean over its rms."""
     table, (low, high) = local_vol().table, (0.2, 1.4)
@@ -135,6 +150,15 @@ def test_sticky_greeks_are_those_of_blacks_formula_on_the_moved_surface(model, s
 
 
 @pytest.mark.slow
+def test_an_expiring_option_leaves_the_sticky_greeks_of_another_alone():
+    both, alone = (
+        sv.greeks(local_vol(), sv.European([90], maturity), MARKET, sticky="strike")
+        for maturity in ([0.0, 0.5], 0.5)
+    )
+    np.testing.assert_allclose(both.gamma.value, [0, alone.gamma.value[0]], atol=1e-9)
+
+
+@pytest.mark.slow
 def test_a_model_can_be_traced_and_a_bad_one_gives_nan():
     call = sv.European(100, 0.5)
 
@@ -208,6 +232,8 @@ CALL = sv.European(100, 1.0)
         (lambda: sv.price(local_vol(), CALL, MARKET, sv.Mixed()), "Use FiniteDifference or Mon"),
         (lambda: sv.price(local_vol(), CALL, MARKET, sv.Fourier()), "Fourier cannot price"),
         (lambda: local_vol().local_vol(-1, 1), "spot must be"),
+        (lambda: sv.greeks(local_vol(), CALL, sv.Market(97), sticky="strike"), "the forwards must"),
+        (lambda: sv.greeks(local_vol().bump_vol(0.1), CALL, MARKET, sticky="strike"), "shift must"),
         (lambda: sv.greeks(INDEX, CALL, MARKET, sticky="strike"), "leave it out for Heston"),
         (lambda: sv.greeks(local_vol(), CALL, MARKET, sticky="delta"), "sticky must be one of"),
     ],

@@ -23,6 +23,7 @@ from jaxsv.calibration.search import Search
 from jaxsv.capabilities import has
 from jaxsv.contracts.vanilla import European
 from jaxsv.fields import as_count, as_real, require_option
+from jaxsv.market import Curve, Market
 from jaxsv.methods.base import Method
 from jaxsv.methods.finite_difference import FiniteDifference
 from jaxsv.methods.mixed import Mixed
@@ -96,14 +97,9 @@ def calibrate(
     if is_traced((model, surface, key, fixed)):
         raise ValueError("calibrate cannot be traced by JAX: for derivatives use quote_risk")
     settings: dict[str, Any] = {"optimizer": optimizer, "weights": weights, "loss": loss}
-    settings |= {"fixed": fixed, "max_iterations": max_iterations}
-    if model is LocalStochasticVol:
-        base = calibrate(Heston, surface, progress=progress, **settings).model
-        return fit_local(LocalStochasticVol(base), surface, method, checked_key(key))
+    settings |= {"fixed": fixed, "max_iterations": max_iterations, "progress": progress}
     if getattr(model, "is_tabulated", False):
-        _require_defaults(settings)
-        given: Any = model if getattr(model, "base", None) else None
-        return fit_local(given, surface, method, checked_key(key))
+        return fit_local(_local_start(model, surface, settings), surface, method, checked_key(key))
     surface.require_no_cash_dividends("calibrate")
     require_option("loss", loss, ("squared", "huber"))
     limit = max_iterations if max_iterations is not None else 100 if optimizer is None else 1000
@@ -190,14 +186,34 @@ def _refusal(model: Any, method: Method | None) -> str | None:
     return None
 
 
-def _require_defaults(settings: dict[str, Any]) -> None:
+def _local_start(model: Any, surface: Surface, settings: dict[str, Any]) -> Any:
+    """The base beneath a leverage, which for the bare class is fitted; or None for a local vol."""
+    kind = model if isinstance(model, type) else type(model)
+    if model is kind and LocalStochasticVol in kind.__mro__:
+        return kind(calibrate(Heston, _with_dividends_as_yield(surface), **settings).model)
+    defaults = inspect.signature(calibrate).parameters
     for name, value in settings.items():
-        default = inspect.signature(calibrate).parameters[name].default
-        if value is not default and not np.array_equal(value, default):
+        is_default = (
+            value == {}
+            if isinstance(value, Mapping)
+            else np.array_equal(value, defaults[name].default)
+        )
+        if not is_default and name != "progress":
             raise ValueError(
                 f"`{name}` is for a fit of parameters. A local vol follows each quote's spread, "
                 "and a leverage leaves its base as it is: fit that base first"
             )
+    return model if LocalStochasticVol in kind.__mro__ else None
+
+
+def _with_dividends_as_yield(surface: Surface) -> Surface:
+    """On the same forwards."""
+    market, times = surface.market, np.unique(surface.maturity)
+    if market.until(times[-1]).cash_dividends is None:
+        return surface
+    worth = np.asarray(market.forward(times)) * np.asarray(market.discount(times))
+    yields = Curve(times, np.log(market.spot / worth) / times)
+    return surface._with_fields(market=Market(market.spot, market.rate, yields))
 
 
 def _with_values(model: Model, values: Mapping[str, Real]) -> Model:

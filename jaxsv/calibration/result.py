@@ -18,7 +18,8 @@ class Fit(Frozen):
     """The result of `calibrate`.
 
     That of `LocalVol` or `LocalStochasticVol` also has `smooth`, the surface through the quotes,
-    and `repricing`, the model's errors against that surface, with their `rmse` and `worst`.
+    and `repricing`, the model's errors against that surface, with their `rmse` and `worst`. Its
+    `vols` are the surface's plus those errors, interpolated.
 
     Attributes:
         model: The fitted model.

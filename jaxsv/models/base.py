@@ -92,7 +92,8 @@ class Model(Checked):
         return INDEX_PACE
 
     def leverage_profile(self, log_spots: Real, horizon: Real) -> Real:
-        """Roughly the leverage that `pace` omits, at the logs of some spots, until the horizon."""
+        """Roughly the leverage that `pace` omits, or a tabulated model's local vol, at the logs of
+        some spots, until the horizon."""
         return 1.0
 
     def breakpoints(self) -> Float[Array, " change"] | None:

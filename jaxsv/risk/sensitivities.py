@@ -101,7 +101,7 @@ def greeks(
         function = _traced_greeks if split.is_whole else _greeks
         risk, missed_forward = function(split, model, market, key, order, bool(sizes))
         if refitted is not None:
-            risk = risk._with_fields(**refitted.of(split, market.spot, key, order))
+            risk = refitted.amend(risk, split, market.spot, key, order)
         return risk, missed_forward
 
     risk = valuation.evaluate(compute, _ROOMS[order])

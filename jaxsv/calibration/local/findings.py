@@ -17,7 +17,7 @@ _LEFT_OUT = 0.02
 _ADVICE = "Lower the mixing weight, or fit the base model to the same quotes first."
 
 
-def about_repricing(repricing: Repricing, has_leverage: bool) -> str | None:
+def about_repricing(repricing: Repricing, has_leverage: bool, is_simulated: bool) -> str | None:
     excess = abs(repricing.error) - np.fmin(_ERRORS * repricing.uncertainty, _MOST_EXCUSED)
     excess = np.nan_to_num(excess, nan=np.inf)
     if excess.max() <= _MOST_ERROR:
@@ -25,6 +25,8 @@ def about_repricing(repricing: Repricing, has_leverage: bool) -> str | None:
     strike, maturity, error, _ = (x.flat[excess.argmax()] for x in repricing)
     miss = "has no implied vol" if np.isnan(error) else f"is off by {1e4 * error:+.0f} basis points"
     advice = _ADVICE if has_leverage else "Its local vol is too rough: check the quotes."
+    if is_simulated:
+        advice += " The simulation itself may be at fault, if it has few paths or steps."
     return (
         f"The model does not reprice the smooth surface: at strike {strike:.6g} and "
         f"{maturity * DAYS_A_YEAR:.0f} days it {miss}. {advice}"

@@ -72,7 +72,7 @@ def fit_local(
         clipping = about_clipping(table, clipped, smooth.expiries)
 
     repricing = reprice(model, smooth, pricer, ~np.asarray(key))
-    failure = about_repricing(repricing, has_leverage=start is not None)
+    failure = about_repricing(repricing, start is not None, isinstance(pricer, MonteCarlo))
     findings = tuple(filter(None, (doubt_about_units(surface), misses, clipping, failure)))
     for finding in findings:
         warnings.warn(finding, RuntimeWarning, stacklevel=level_of_caller())

@@ -38,7 +38,8 @@ def local_quote_risk(fit: LocalFit, valuation: Valuation) -> Estimate:
 def _of_one(fit: LocalFit, valuation: Valuation) -> Estimate:
     method, model, contract, market, key = valuation
     # A program that reads the length of its loops at run time has no reverse mode.
-    split = Split.whole(method, model, *as_data(contract, market, Room()))
+    padded = as_data(contract, market, Room())
+    split = Split([Piece(method, method.plan(model, *padded), *padded)], None)
 
     def risk(split: Split) -> Real:
         return _by_quote(fit, _table_slopes(split.pieces[0], model, key))

@@ -102,6 +102,8 @@ def plan_solve(
     spread = _spread(xp, pace, extent, model.equation().jumps, market, horizon)
     if model.pace_omits_leverage:
         spread = _leveraged(xp, spread, model, pace, market, horizon)
+    elif model.is_tabulated:
+        spread = _through_wings(xp, spread, model, market, horizon)
     low, high = xp.log(market.spot.min()), xp.log(market.spot.max())
     legs = [terms] if terms.knock == "out" else [terms, terms._replace(lower=None, upper=None)]
     is_continuous = contract.observations() is None
@@ -150,6 +152,13 @@ def _leveraged(
     deviation, typical, _ = xp.minimum(down, up) + least
     fall, reach = (x[-1] + _DEVIATIONS * least for x in (down, up))
     return spread._replace(deviation=deviation, typical=typical, reach=reach, fall=fall)
+
+
+def _through_wings(xp: Any, spread: _Spread, model: Any, market: Market, horizon: Real) -> _Spread:
+    """As far as the local vol takes the spot. In a wing it may be twenty times that at the money."""
+    moves = log_moves(model, market, horizon, _DEVIATIONS * xp.sqrt(horizon))
+    fall, reach = (xp.minimum(xp.maximum(x, spread.reach), _MOST_REACH) for x in moves)
+    return spread._replace(reach=reach, fall=fall)
 
 
 def _log_spots(

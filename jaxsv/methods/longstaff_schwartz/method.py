@@ -246,4 +246,4 @@ def _seed(job: Job, purpose: int) -> jax.Array:
 
 def _whole_bias(fall: Real, fine: Estimate, coarse: Estimate) -> Real:
     """The grid's and the policy's. In a price both are losses, so they add up."""
-    return extrapolated_bias(fall, fine, coarse) + fine.bias
+    return extrapolated_bias(fall, fine, coarse) + (0.0 if fine.bias is None else fine.bias)

@@ -338,7 +338,10 @@ def _leverage_by_step(model: Any, market: Market) -> Leverage:
 
 
 def _leverage(model: Any, log_spot: Real, time: Scalar) -> jax.Array:
-    return model.leverage(jnp.exp(log_spot), time) + jnp.zeros_like(log_spot)
+    spot = jnp.exp(log_spot)
+    if takes_time(type(model), "leverage"):
+        return model.leverage(spot, time=time) + jnp.zeros_like(spot)
+    return model.leverage(spot, time) + jnp.zeros_like(spot)
 
 
 @program(quick=True, label="the size of a leverage")

@@ -2,6 +2,9 @@
 
 import functools
 import inspect
+import warnings
+
+from jaxsv.programs.callers import level_of_caller
 
 EQUATIONS = ("drift", "diffusion", "variance", "spot_correlation")
 
@@ -19,12 +22,17 @@ def defines_leverage(kind: type) -> bool:
     A class may also use that name for a parameter, or for a helper that reads the factors.
     """
     method = getattr(kind, "leverage", None)
-    if not inspect.isfunction(method):
+    if not callable(method):
         return False
     arguments = _arguments(method)
     if not arguments or arguments in (_arguments(getattr(kind, name)) for name in EQUATIONS):
         return False
-    if arguments[0] != "spot" and arguments[-1] not in ("time", "t"):
+    if arguments[0] != "spot" and arguments[-1].lower() not in ("time", "t"):
+        warnings.warn(
+            f"{kind.__name__}.leverage({', '.join(arguments)}) is taken for a helper of its own. "
+            "To multiply the spot's volatility, its arguments must be named spot and time.",
+            stacklevel=level_of_caller(),
+        )
         return False
     if len(arguments) != 2:
         raise TypeError(
@@ -38,4 +46,4 @@ def _arguments(method: object) -> list[str]:
 
 
 def _parameters(method: object) -> dict[str, inspect.Parameter]:
-    return dict(inspect.signature(method).parameters) if inspect.isfunction(method) else {}
+    return dict(inspect.signature(method).parameters) if callable(method) else {}

@@ -18,13 +18,11 @@ from jaxsv.models.pace import Pace
 from jaxsv.process import SpotProcess
 from jaxsv.programs.transfer import on_device
 from jaxsv.schemes.base import Scheme
+from jaxsv.times import reached
 from jaxsv.transforms.settings import with_own_settings
 
 # In years: today's variance is the mean over this long, since the first day may be a Sunday.
 _SOON = 0.1
-# A grid reaches as far as this multiple of the vol at the money takes the spot, besides its usual
-# reach. An index's local vol is that high in the left wing.
-_WING = 4.0
 
 
 class TabulatedModel(Model, ReadsSpot, PricingEquation):
@@ -89,14 +87,29 @@ class TabulatedModel(Model, ReadsSpot, PricingEquation):
         return own._replace(coefficients=coefficients) if self.factor_count() else own
 
     def factor_range(self, horizon: Real) -> FactorRange:
-        variance = self.table.mean_variance(horizon)
+        variance = self._shifted_table().mean_variance(horizon)
         extent = self.beneath().factor_range(horizon)
-        return extent._replace(typical_variance=variance, greatest_variance=_WING**2 * variance)
+        return extent._replace(typical_variance=variance, greatest_variance=variance)
+
+    def leverage_profile(self, log_spots: Real, horizon: Real) -> Real:
+        """The local vol, which spreads the spot as the leverage and the variance do together."""
+        return self._shifted_table().mean_vols(log_spots, horizon)
+
+    def _shifted_table(self) -> VolTable:
+        return self.table.with_numbers(local_vol=self.table.local_vol + self.shift)
+
+    def caveat(self, horizon: float) -> str | None:
+        if reached(end := self.table.times[-1], horizon):
+            return None
+        return (
+            f"{type(self).__name__} was fitted up to {end:.3g} years, twice its last expiry. From "
+            f"then to {horizon:.3g} years its last local vol is held, which no quote supports."
+        )
 
     def pace(self) -> Pace:
         """That of the model beneath, at the level of the surface."""
         own, last = self.beneath().pace(), self.table.times[-1]
-        soon, later = self.table.mean_variance(_SOON), self.table.mean_variance(last)
+        soon, later = map(self._shifted_table().mean_variance, (_SOON, last))
         xi = own.xi * namespace(self).sqrt(later / own.mean_variance(last))
         return own._replace(v0=soon, theta=later, xi=xi)
 

@@ -17,7 +17,7 @@ from jaxsv.programs.transfer import on_device
 from jaxsv.schemes.base import Scheme
 from jaxsv.transforms.settings import with_own_settings
 
-_UNFITTED = "it has no leverage yet: fit one with calibrate(model, quotes), and use the fit's model"
+_UNFITTED = "the model has no leverage yet: price with calibrate(model, quotes).model"
 _OWN = ("mixing", "shift")
 
 

@@ -19,7 +19,8 @@ class LocalVol(TabulatedModel):
 
     Attributes:
         table: A `SmoothSurface`, of which the model keeps a table of the local vol.
-        shift: Added to the local vol everywhere. Vega is the derivative in it.
+        shift: Added to the local vol everywhere. Vega is the derivative in it. A sum below zero
+            counts by its size.
 
     >>> vols = [[0.26, 0.21, 0.18], [0.245, 0.215, 0.195]]
     >>> quotes = sv.Surface.from_vols([90, 100, 110], [[0.25], [1.0]], vols, sv.Market(100))

@@ -76,9 +76,17 @@ class VolTable(Checked):
 
     def mean_variance(self, horizon: Real) -> Real:
         """Of the local vol at the forward, up to a time."""
+        return self._shares(horizon) @ self.local_vol[:, self.middle] ** 2
+
+    def mean_vols(self, log_spots: Real, horizon: Real) -> Real:
+        """Roughly the root mean square of the local vol up to a time, at the logs of some spots."""
+        xp, shares = namespace(self, log_spots, horizon), self._shares(horizon)
+        places = log_spots - shares @ self.log_forwards[1:]
+        return xp.interp(places, self.nodes(), xp.sqrt(shares @ self.local_vol**2))
+
+    def _shares(self, horizon: Real) -> Real:
         xp = namespace(self, horizon)
-        ends = xp.append(xp.minimum(self.times[:-1], horizon), horizon)
-        return xp.sum(xp.diff(ends) * self.local_vol[:, self.middle] ** 2) / horizon
+        return xp.diff(xp.append(xp.minimum(self.times[:-1], horizon), horizon)) / horizon
 
     def place(self, log_moneyness: Real) -> tuple[jax.Array, jax.Array]:
         """The node at or below, and the share of the way to the next."""

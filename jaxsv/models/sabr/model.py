@@ -57,7 +57,6 @@ class Sabr(Model, ReadsSpot, PricingEquation):
 
     # Near zero a step is only of first order.
     default_steps: ClassVar[int] = 128
-    scaled_by_mixing: ClassVar[tuple[str, ...]] = ("nu",)
     pace_omits_leverage: ClassVar[bool] = True
 
     def leverage_by_step(self, market: Market) -> Leverage:
