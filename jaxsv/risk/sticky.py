@@ -73,7 +73,7 @@ class StickyGreeks:
 
 
 def _typical(maturities: Real) -> Real:
-    """Between the first and the last. A narrow step is noisy for one, a wide one blurs the other."""
+    """Between the first, which a wide step blurs, and the last, for which a narrow is noisy."""
     xp = namespace(maturities)
     last = xp.maximum(xp.max(maturities), 1 / DAYS_A_YEAR)
     return xp.sqrt(last * xp.min(xp.where(is_today(maturities), last, maturities)))
@@ -117,7 +117,7 @@ def _unless_fitted(valuation: Valuation, refitted: Any) -> Real:
         return xp.where(xp.any(xp.asarray(list(gaps.values()))), xp.nan, 1.0)
     if changed := [name for name, differs in gaps.items() if differs]:
         raise ValueError(
-            f'sticky="strike" holds the implied vols that the model was fitted to, and {changed[0]} '
+            f'sticky="strike" holds the implied vols that were fitted, so {changed[0]} '
             'must be as in that fit: calibrate again, or use sticky="moneyness"'
         )
     return 1.0

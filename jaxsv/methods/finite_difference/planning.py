@@ -155,7 +155,7 @@ def _leveraged(
 
 
 def _through_wings(xp: Any, spread: _Spread, model: Any, market: Market, horizon: Real) -> _Spread:
-    """As far as the local vol takes the spot. In a wing it may be twenty times that at the money."""
+    """As far as the local vol takes the spot. A wing's may be twenty times the forward's."""
     moves = log_moves(model, market, horizon, _DEVIATIONS * xp.sqrt(horizon))
     fall, reach = (xp.minimum(xp.maximum(x, spread.reach), _MOST_REACH) for x in moves)
     return spread._replace(reach=reach, fall=fall)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -338,8 +338,8 @@ def _leverage_by_step(model: Any, market: Market) -> Leverage:
 
 
 def _leverage(model: Any, log_spot: Real, time: Scalar) -> jax.Array:
-    spot = jnp.exp(log_spot)
-    if takes_time(type(model), "leverage"):
+    spot, kind = jnp.exp(log_spot), cast(Any, type(model))
+    if takes_time(kind, "leverage"):
         return model.leverage(spot, time=time) + jnp.zeros_like(spot)
     return model.leverage(spot, time) + jnp.zeros_like(spot)
 
