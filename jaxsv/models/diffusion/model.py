@@ -1,8 +1,8 @@
 """The base class of a model that is given by its drift and diffusion."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, cast
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +11,26 @@ import numpy as np
 from jaxsv.absorbing import AbsorbingProcess
 from jaxsv.arrays import Real, Scalar, Times, concrete
 from jaxsv.capabilities import placeholder
-from jaxsv.dynamics import Dynamics, Noise, Step
-from jaxsv.leveraged import Leverage
+from jaxsv.dynamics import Dynamics
 from jaxsv.market import Market
 from jaxsv.models import equation as pde
 from jaxsv.models.base import Model
 from jaxsv.models.capabilities import ConditionallyLognormal, PricingEquation
-from jaxsv.models.diffusion.reach import range_by_action, widest
+from jaxsv.models.diffusion.clock import with_clock
+from jaxsv.models.diffusion.leverage import leverage_by_step, leverage_profile
 from jaxsv.models.diffusion.signatures import EQUATIONS, defines_leverage, takes_time
+from jaxsv.models.diffusion.sizes import factor_range, pace_today
 from jaxsv.models.diffusion.step import Coefficients, Factors
 from jaxsv.models.discretise import discretise
 from jaxsv.models.pace import Pace
-from jaxsv.numerics.safe import safe_divide, safe_sqrt, tiny
+from jaxsv.numerics.safe import safe_sqrt, tiny
 from jaxsv.process import SpotProcess
-from jaxsv.programs.jit import program
 from jaxsv.schemes.base import Scheme
 
 # From a bump of zero, Newton's method is exact to second order after two.
 _NEWTON_STEPS = 4
 # Correlations that are consistent on paper may miss by this much in floating point.
 _ROUNDING = 1e-5
-# Equations that read the time are sized at these shares of a horizon.
-_SHARES = (np.arange(16) + 0.5) / 16
 
 
 class Diffusion(Model, ConditionallyLognormal, PricingEquation):
@@ -68,7 +66,7 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
         """A `leverage` brings the capability `ReadsSpot`, which takes others away."""
         super().__init_subclass__(**options)
         if defines_leverage(cls):
-            cls.leverage_by_step = _leverage_by_step  # type: ignore[attr-defined]
+            cls.leverage_by_step = leverage_by_step  # type: ignore[attr-defined]
             cls.pace_omits_leverage = True
 
     @placeholder
@@ -197,7 +195,7 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
 
         factors = Factors(coefficients, root, self._is_positive())
         if self._reads_time():
-            return _with_clock(factors, variance, self._start(), times)
+            return with_clock(factors, variance, self._start(), times)
         return Dynamics(self._count(), self._start(), jnp.diff(times), factors.step, variance)
 
     def spot_process(
@@ -206,11 +204,11 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
         if not self.pace_omits_leverage:
             return super().spot_process(market, times, scheme, unweighted=unweighted)
         dynamics = discretise(self, times, scheme, unweighted=unweighted)
-        leverage, expected = _leverage_by_step(self, market), self.pace().expected_variance
+        leverage, expected = leverage_by_step(self, market), self.pace().expected_variance
         return AbsorbingProcess.of(dynamics, leverage, expected, market, times)
 
     def leverage_profile(self, log_spots: Real, horizon: Real) -> Real:
-        return _leverage_profile(self, log_spots, horizon)
+        return leverage_profile(self, log_spots, horizon)
 
     def factor_count(self) -> int:
         return self._count()
@@ -229,11 +227,11 @@ class Diffusion(Model, ConditionallyLognormal, PricingEquation):
         return pde.Equation(self._stacked("initial")[0], coefficients)
 
     def factor_range(self, horizon: Real) -> pde.FactorRange:
-        return _factor_range(self, horizon)
+        return factor_range(self, horizon)
 
     def pace(self) -> Pace:
         """From the slopes of the equations, where the factors are heading from today."""
-        return _pace_today(self)
+        return pace_today(self)
 
     def takes_mixing(self) -> bool:
         """Unless it has steps or an equation of its own, which a weight could not reach."""
@@ -313,83 +311,6 @@ class _Mixing(Diffusion):
     def _call(self, name: str, *factors: Any, time: Real = None) -> Any:
         values = self.base._call(name, *factors, time=time)
         return [self.weight * x for x in _entries(values)] if name == "diffusion" else values
-
-
-def _with_clock(
-    factors: Any, variance: Callable[..., jax.Array], start: jax.Array, times: Times
-) -> Dynamics:
-    """A step reads the equations at its middle. The state's last row is the time."""
-
-    def step(state: jax.Array, constants: Any, noise: Noise) -> tuple[jax.Array, Step]:
-        length, end = constants
-        frozen = factors._replace(at=lambda x: factors.at(x, end - length / 2))
-        after, taken = frozen.step(state[:-1], length, noise)
-        return jnp.concatenate([after, jnp.full_like(state[-1:], end)]), taken
-
-    def variance_then(state: jax.Array) -> jax.Array:
-        return variance(state[:-1], state[-1].ravel()[0])
-
-    constants = jnp.diff(times), times[1:]
-    return Dynamics(len(start), jnp.append(start, 0.0), constants, step, variance_then)
-
-
-def _leverage_by_step(model: Any, market: Market) -> Leverage:
-    return lambda start, end: lambda log_spot: _leverage(model, log_spot, (start + end) / 2)
-
-
-def _leverage(model: Any, log_spot: Real, time: Scalar) -> jax.Array:
-    spot, kind = jnp.exp(log_spot), cast(Any, type(model))
-    if takes_time(kind, "leverage"):
-        return model.leverage(spot, time=time) + jnp.zeros_like(spot)
-    return model.leverage(spot, time) + jnp.zeros_like(spot)
-
-
-@program(quick=True, label="the size of a leverage")
-def _leverage_profile(model: Diffusion, log_spots: jax.Array, horizon: jax.Array) -> jax.Array:
-    at_times = jax.vmap(lambda time: _leverage(model, log_spots, time))(horizon * _SHARES)
-    return jnp.sqrt(jnp.mean(at_times**2, axis=0))
-
-
-@program(quick=True, label="the pace of a model")
-def _pace_today(model: Diffusion) -> Pace:
-    if not model._reads_time():
-        return _pace_at(model, None)
-    # A pace knows no horizon, so it is the mean of the first year's.
-    return jax.tree.map(jnp.mean, jax.vmap(lambda time: _pace_at(model, time))(_SHARES))
-
-
-def _pace_at(model: Diffusion, time: Real) -> Pace:
-    def stacked(name: str, x: jax.Array) -> jax.Array:
-        return model._stacked(name, *x, time=time)
-
-    def variance(x: jax.Array) -> jax.Array:
-        return jnp.asarray(model._call("variance", *x, time=time), dtype=float)
-
-    start = model._start()
-    speeds = -jnp.diag(jax.jacfwd(lambda x: stacked("drift", x))(start))
-    # A linear drift's own level, or for a slow one as far as a year takes it. Today's may be zero.
-    level = start + stacked("drift", start) / jnp.maximum(speeds, 1.0)
-    theta, slopes = jax.value_and_grad(variance)(level)
-    loadings = slopes * stacked("diffusion", level)
-    noise = safe_sqrt(loadings @ model._correlation() @ loadings)
-    rho = safe_divide(loadings @ stacked("spot_correlation", level), noise)
-    xi = safe_divide(noise, jnp.sqrt(theta))
-    return Pace(variance(start), jnp.maximum(speeds.max(), 0.0), theta, xi, rho)
-
-
-@program(quick=True, label="the range of a factor")
-def _factor_range(model: Diffusion, horizon: jax.Array) -> pde.FactorRange:
-    today, coefficients, _ = model.equation()
-    (positive,) = model._is_positive()
-
-    def frozen_at(time: Scalar) -> pde.FactorRange:
-        return range_by_action(lambda y: coefficients(y, time, time), today, horizon, positive)
-
-    if not model._reads_time():
-        return frozen_at(horizon)
-    times = horizon * _SHARES
-    at_zero = jax.vmap(lambda time: coefficients(0 * today, time, time))(times)
-    return widest(jax.vmap(frozen_at)(times), today, at_zero)
 
 
 def _entries(values: Any) -> tuple[Any, ...]:
