@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxsv.arrays import Scalar
-from jaxsv.calibration.local.leverage import Fitted, Moments, first_row, fit_row, smoothed
+from jaxsv.calibration.local.leverage import Fitted, Moments, first_ratio, fit_row, smoothed
 from jaxsv.frozen import Frozen
 from jaxsv.methods.finite_difference.factor_mesh import FactorMesh
 from jaxsv.methods.finite_difference.scheme import Operator
@@ -32,6 +32,12 @@ _NEGLIGIBLE, _RIPPLE = 1e-5, 0.1
 _BANDWIDTH = 0.3
 # A cell has a step for each so much of ξ²t/v, up to a limit.
 _AGITATION_A_STEP, _MOST_STEPS = 0.5, 4
+
+
+def mesh_of(table: VolTable) -> SpotMesh:
+    """Its nodes on a forward of 1, after one at zero. Both ends are open."""
+    spots, no = jnp.exp(jnp.pad(table.nodes(), (1, 0), mode="edge")), jnp.array(False)
+    return SpotMesh.of(spots, 1, no, no, no)
 
 
 class Density(Frozen):
@@ -62,23 +68,21 @@ class Density(Frozen):
             (later, next_trial), used = lax.scan(turn, (density, trial), length=2)
             return (later, next_trial.leverage / local_vol), entry(used, 1)
 
-        start = equation.today(), first_row(pace.v0, jnp.ones(len(nodes)))
+        start = equation.today(), first_ratio(pace.v0, len(nodes))
         cells = table.times[:-1], table.times[1:], counts, table.local_vol
         return lax.scan(jax.checkpoint(over_cell, prevent_cse=False), start, cells)[1]
 
 
 class _ForwardEquation:
-    """For probabilities in the shape (spot, factor), on a table's nodes after one at zero."""
+    """For probabilities in the shape (spot, factor), on the `mesh_of` a table."""
 
     def __init__(self, table: VolTable, beneath: Any, extent: FactorRange) -> None:
-        spots, no = jnp.exp(jnp.pad(table.nodes(), (1, 0), mode="edge")), jnp.array(False)
+        mesh = mesh_of(table)
         extent = extent._replace(width=_CROWDING * extent.width)
         self.factor = FactorMesh.of(extent, (_FACTOR_NODES,), 0)
-        self.operator = Operator(SpotMesh.of(spots, 1, no, no, no), self.factor, None)
-        self.equation, self.at_forward = (
-            beneath.equation(),
-            np.arange(len(spots)) == table.middle + 1,
-        )
+        self.operator = Operator(mesh, self.factor, None)
+        self.equation = beneath.equation()
+        self.at_forward = np.arange(len(mesh.spots)) == table.middle + 1
 
     def today(self) -> jax.Array:
         factor = jnp.asarray(self.equation.today)[None]

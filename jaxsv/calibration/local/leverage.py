@@ -65,6 +65,6 @@ def halfway(first: Moments, second: Moments) -> Moments:
     return Moments(*((a + b) / 2 for a, b in zip(first, second, strict=True)))
 
 
-def first_row(variance: Real, local_vol: jax.Array) -> jax.Array:
-    """A start for the first cell, when every path still has today's variance."""
-    return local_vol / jnp.sqrt(variance + 1e-6)
+def first_ratio(variance: Real, nodes: int) -> jax.Array:
+    """Of the leverage to the local vol, while every path still has today's variance."""
+    return jnp.ones(nodes) / jnp.sqrt(variance + 1e-6)

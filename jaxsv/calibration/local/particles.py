@@ -12,7 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsv.arrays import KeyWords, PerPath, Real
-from jaxsv.calibration.local.leverage import Fitted, Moments, first_row, fit_row, halfway, smoothed
+from jaxsv.calibration.local.leverage import (
+    Fitted,
+    Moments,
+    first_ratio,
+    fit_row,
+    halfway,
+    smoothed,
+)
 from jaxsv.dynamics import Noise, Step
 from jaxsv.frozen import Frozen
 from jaxsv.leveraged import Expansion
@@ -60,7 +67,7 @@ class Particles(Frozen):
             spots, fitted = move(spots, draws, start, end, local_vol)
             return (later, spots), fitted
 
-        spots = jnp.zeros(self.count), first_row(pace.v0, jnp.ones(table.local_vol.shape[1]))
+        spots = jnp.zeros(self.count), first_ratio(pace.v0, table.local_vol.shape[1])
         cells = dynamics.constants, table.times[:-1], table.times[1:], table.local_vol
         start = chunk.spread(dynamics.initial), spots
         return chunk.walk(advance, start, cells, dynamics.noises + 1)[1]

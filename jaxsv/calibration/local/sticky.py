@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsv.arrays import Scalar, namespace
+from jaxsv.calibration.local.density import mesh_of
 from jaxsv.formulas.implied_vol import implied_vol
 from jaxsv.methods.finite_difference.interpolation import interpolate
 from jaxsv.methods.finite_difference.scheme import Operator
-from jaxsv.methods.finite_difference.spot_mesh import SpotMesh
 from jaxsv.models.equation import Coefficients
 from jaxsv.models.local.table import VolTable
 from jaxsv.numerics.safe import safe_divide
@@ -73,8 +73,7 @@ def _dupire_terms(table: VolTable) -> tuple[jax.Array, jax.Array]:
 
 def _implied_variance(table: VolTable) -> jax.Array:
     """At each time and node, by Dupire's forward equation. NaN where the price is negligible."""
-    strikes, no = jnp.exp(jnp.pad(table.nodes(), (1, 0), mode="edge")), jnp.array(False)
-    mesh = SpotMesh.of(strikes, 1, no, no, no)
+    mesh = mesh_of(table)
     operator = Operator(mesh, None, None)
 
     def step(prices: jax.Array, cell: tuple[Scalar, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -84,7 +83,7 @@ def _implied_variance(table: VolTable) -> jax.Array:
 
     calls_and_puts = jnp.maximum((mesh.spots[:, None] - 1) * jnp.array([-1.0, 1.0]), 0.0)
     _, prices = lax.scan(step, calls_and_puts, (jnp.diff(table.times), table.local_vol))
-    strikes = strikes[1:]
+    strikes = mesh.spots[1:]
     # A put is a multiple of the call at the inverse strike.
     as_calls = jnp.where(prices > _LEAST_PRICE, prices / jnp.minimum(strikes, 1.0), jnp.nan)
     deviation = implied_vol(as_calls, 1.0, jnp.maximum(strikes, 1 / strikes), 1.0)
